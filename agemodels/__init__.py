@@ -1,16 +1,16 @@
 """Epidemic models in which any rate may depend on the time since entering a compartment."""
 
-from agemodels._analysis.bifurcation import Bifurcation, BifurcationPoint, Branch, bifurcation
-from agemodels._analysis.equilibrium import Equilibrium
-from agemodels._analysis.parameters import sensitivity, threshold
-from agemodels._analysis.sweep import SweepWarning, sweep
 from agemodels._data.contacts import check_reciprocity, read_contacts
-from agemodels._errors import AccuracyWarning
-from agemodels._flows import Death, Infection, Inflow, Production, Transition
-from agemodels._forms import Fixed, Piecewise, Table
-from agemodels._ledger import Ledger
-from agemodels._model import Model
-from agemodels._run import Run
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.flows import Death, Infection, Inflow, Move, Production, Pulse, Transition
+from agemodels._language.forms import Fixed, Piecewise, Table
+from agemodels._model.equilibrium import Equilibrium
+from agemodels._model.model import Model
+from agemodels._model.run import Run
+from agemodels._studies.bifurcation import Bifurcation, BifurcationPoint, Branch, bifurcation
+from agemodels._studies.parameters import sensitivity, threshold
+from agemodels._studies.sweep import SweepWarning, sweep
+from agemodels.checks._ledger import Ledger
 
 __all__ = [
     "AccuracyWarning",
@@ -24,8 +24,10 @@ __all__ = [
     "Inflow",
     "Ledger",
     "Model",
+    "Move",
     "Piecewise",
     "Production",
+    "Pulse",
     "Run",
     "SweepWarning",
     "Table",

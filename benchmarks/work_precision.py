@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from pathlib import Path
 
-from agemodels._style import new_figure
+from agemodels._display.style import new_figure
 from benchmarks import baselines, problems
 from benchmarks.measure import error, seconds
 

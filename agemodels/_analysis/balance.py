@@ -12,7 +12,7 @@ import numpy as np
 
 from agemodels._analysis.network import Network, closure, loops, spectral_radius
 from agemodels._analysis.stay import ENDLESS
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 
 _TIGHT = 1e-11  # a loop that loses less than this share a round loses nobody
 

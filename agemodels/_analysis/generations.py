@@ -21,12 +21,12 @@ from agemodels._analysis.network import Network, loops, spectral_radius, visits
 from agemodels._analysis.slopes import slope_at_zero
 from agemodels._analysis.stay import ENDLESS
 from agemodels._analysis.steady import settle_without_disease
-from agemodels._curves import WEIGHTS, fit, with_edges
-from agemodels._errors import AccuracyWarning
-from agemodels._forms import Array
-from agemodels._rates import Rate
-from agemodels._state import Profile, as_state
-from agemodels._system import UserFunction
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.forms import Array
+from agemodels._system.curves import WEIGHTS, fit, with_edges
+from agemodels._system.functions import UserFunction
+from agemodels._system.rates import Rate
+from agemodels._system.state import Profile, as_state
 
 
 class InfiniteR0(ValueError):

@@ -22,8 +22,8 @@ from agemodels._analysis.generations import incidence_slope, pressure_slopes
 from agemodels._analysis.laplace import Complex, Tables
 from agemodels._analysis.network import Network, loops
 from agemodels._analysis.slopes import slope, slope_at_zero
-from agemodels._forms import Array
-from agemodels._system import UserFunction
+from agemodels._language.forms import Array
+from agemodels._system.functions import UserFunction
 
 
 class Memory(NamedTuple):

@@ -22,13 +22,20 @@ from agemodels._analysis.generations import Invasion, incidence_slope, pressure_
 from agemodels._analysis.network import spectral_radius
 from agemodels._analysis.slopes import slope_at_zero
 from agemodels._analysis.stay import ENDLESS
-from agemodels._curves import TO_COEFFICIENTS, WEIGHTS, Curve, gauss_points, locate, with_edges
-from agemodels._forms import Array
-from agemodels._system import UserFunction
+from agemodels._language.forms import Array
+from agemodels._system.curves import (
+    TO_COEFFICIENTS,
+    WEIGHTS,
+    Curve,
+    gauss_points,
+    locate,
+    with_edges,
+)
+from agemodels._system.functions import UserFunction
 
 if TYPE_CHECKING:
-    from agemodels._analysis.equilibrium import Equilibrium
-    from agemodels._run import Run
+    from agemodels._model.equilibrium import Equilibrium
+    from agemodels._model.run import Run
 
 Distance = Callable[[Array, Array], Array]
 """u* G(u/u*), from u and u*."""

@@ -17,10 +17,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from agemodels._analysis.stay import ENDLESS, FOREVER, Stay, shared_stay
-from agemodels._flows import Flow, Infection
-from agemodels._forms import Array
-from agemodels._rates import Rate
-from agemodels._system import Flux, System
+from agemodels._language.flows import Flow, Infection
+from agemodels._language.forms import Array
+from agemodels._system.fluxes import Flux
+from agemodels._system.rates import Rate
+from agemodels._system.system import System
 
 Steps = tuple[tuple[int, int], ...]
 

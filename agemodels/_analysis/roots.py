@@ -16,8 +16,8 @@ import numpy as np
 from agemodels._analysis.balance import solve_each
 from agemodels._analysis.laplace import Complex
 from agemodels._analysis.linearised import Block
-from agemodels._errors import AccuracyWarning
-from agemodels._forms import Array
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.forms import Array
 
 _MOST_SAMPLES = 30_000
 _MOST_SPLITS = 200

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 
 _OFFSETS = np.array([1.0, 2.0, 3.0, 4.0])
 _STENCIL = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280])  # central, of order 8

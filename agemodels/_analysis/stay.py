@@ -17,7 +17,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from agemodels._analysis.laplace import Tables
-from agemodels._curves import (
+from agemodels._language.forms import Array
+from agemodels._system.curves import (
     NODES,
     TERMS,
     TO_COEFFICIENTS,
@@ -29,10 +30,9 @@ from agemodels._curves import (
     locate,
     with_edges,
 )
-from agemodels._forms import Array
-from agemodels._kernels import Kernels, constant_from, tabulate
-from agemodels._rates import FixedRate, FunctionRate, Rate
-from agemodels._state import Profile
+from agemodels._system.kernels import Kernels, constant_from, tabulate
+from agemodels._system.rates import FixedRate, FunctionRate, Rate
+from agemodels._system.state import Profile
 
 FOREVER = 1e200  # the length of a stay that never ends; unlike inf, it may be multiplied by 0
 ENDLESS = 1e100  # anything above this came from FOREVER

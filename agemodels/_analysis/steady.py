@@ -17,8 +17,8 @@ from scipy import optimize
 
 from agemodels._analysis.balance import Balance, solve_each, unbounded
 from agemodels._analysis.network import Network
-from agemodels._errors import AccuracyWarning
-from agemodels._forms import Array
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.forms import Array
 
 _LOWEST = math.log(1e-14)  # a hazard this far below the slowest turnover is no infection
 _NOISE = 1e-12

@@ -8,8 +8,8 @@ import re
 from typing import NamedTuple
 
 from agemodels._data.sheet import Cell, Row, Sheet, as_text, is_numeric, parse
-from agemodels._errors import unknown_name
-from agemodels._forms import Table
+from agemodels._language.errors import unknown_name
+from agemodels._language.forms import Table
 
 _HEADING = re.compile(r"ages?([ _]?(group|band|class))?( in \w+|_years| ?[(\[].*)?", re.I)
 _UNIT = re.compile(r"^aged? |(?<=[\d+]) ?(years?|yrs?|y)\b( old)?", re.I)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from agemodels._data.sheet import Row, Sheet, as_text, is_numeric
-from agemodels._forms import Array, non_negative
-from agemodels._groups import Groups, is_matrix
+from agemodels._language.forms import Array, non_negative
+from agemodels._language.groups import Groups, is_matrix
 
 
 def read_contacts(

@@ -15,8 +15,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agemodels._errors import unknown_name
-from agemodels._forms import describe_bad
+from agemodels._language.errors import unknown_name
+from agemodels._language.forms import describe_bad
 
 _MOST_BYTES = 50_000_000
 _MOST_UNPACKED_BYTES = 10 * _MOST_BYTES

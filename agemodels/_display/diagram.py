@@ -16,9 +16,9 @@ from matplotlib.textpath import text_to_path
 from agemodels._display.equations import Equations, destinations, listed, product
 from agemodels._display.layout import Box, Points, grid_positions, label_boxes, routes
 from agemodels._display.notation import printable
-from agemodels._flows import Death, Flow, Infection, Inflow, Production
-from agemodels._style import BLUE, GREEN, GREY, VERMILION, new_figure
-from agemodels._system import System
+from agemodels._display.style import BLUE, GREEN, GREY, VERMILION, new_figure
+from agemodels._language.flows import Death, Flow, Infection, Inflow, Production
+from agemodels._system.system import System
 
 _NAME_SIZE, _LABEL_SIZE, _LEGEND_HEIGHT, _WIDEST = 13, 10, 0.4, 10.0
 _MATH = "stix"  # In the default font an italic gamma looks like a y.

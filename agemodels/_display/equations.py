@@ -22,10 +22,10 @@ from agemodels._display.notation import (
     words,
     wrap,
 )
-from agemodels._flows import Death, Flow, Infection, Inflow, Production, Transition
-from agemodels._forms import Fixed
-from agemodels._groups import is_matrix, is_sequence
-from agemodels._system import System
+from agemodels._language.flows import Death, Flow, Infection, Inflow, Production, Transition
+from agemodels._language.forms import Fixed
+from agemodels._language.groups import is_matrix, is_sequence
+from agemodels._system.system import System
 
 _PLAIN_NAME = re.compile(r"([A-Z])(\d*)")
 

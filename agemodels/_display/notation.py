@@ -13,8 +13,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from agemodels._forms import Fixed, Piecewise, Table, is_distribution, is_number
-from agemodels._groups import Groups, is_matrix, is_sequence
+from agemodels._language.forms import Fixed, Piecewise, Table, is_distribution, is_number
+from agemodels._language.groups import Groups, is_matrix, is_sequence
 
 # Renderers disagree about escapes inside \text, so these are set outside it.
 _SPECIAL = {

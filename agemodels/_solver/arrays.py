@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 
 # Columns of Tables.blocks
 FIRST_PIECE, PIECES, FIRST_ROW, CHANNELS, EXITS = 0, 1, 2, 3, 4

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agemodels._curves import TERMS, TO_COEFFICIENTS, WEIGHTS, fit, gauss_points, with_edges
-from agemodels._errors import AccuracyWarning
-from agemodels._forms import Array
-from agemodels._kernels import constant_from, tabulate
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.forms import Array
 from agemodels._solver import arrays as ix
 from agemodels._solver.stays import Stay
 from agemodels._solver.tables import cohort_table, convolution_table
-from agemodels._state import Profile, State
-from agemodels._system import System
+from agemodels._system.curves import TERMS, TO_COEFFICIENTS, WEIGHTS, fit, gauss_points, with_edges
+from agemodels._system.kernels import constant_from, tabulate
+from agemodels._system.state import Profile, State
+from agemodels._system.system import System
 
 
 class Block:

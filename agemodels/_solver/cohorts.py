@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from agemodels._curves import NODES, TERMS, TO_COEFFICIENTS, WEIGHTS, locate
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels._solver import arrays as ix
 from agemodels._solver import compiled
 from agemodels._solver.layout import Layout
+from agemodels._system.curves import NODES, TERMS, TO_COEFFICIENTS, WEIGHTS, locate
 
 if TYPE_CHECKING:
     from agemodels._solver.march import March

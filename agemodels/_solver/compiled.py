@@ -14,8 +14,7 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from agemodels._curves import NODES, TERMS, WEIGHTS
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels._solver import arrays as ix
 from agemodels._solver.arrays import (
     History,
@@ -29,6 +28,7 @@ from agemodels._solver.arrays import (
 )
 from agemodels._solver.bundles import pass_by_address
 from agemodels._solver.jit import jit, jit_sums
+from agemodels._system.curves import NODES, TERMS, WEIGHTS
 
 pass_by_address(History, Iteration, Network, Record, Rule, Scratch, Tables, Work)
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agemodels._errors import AccuracyWarning
-from agemodels._forms import Array
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.forms import Array
 from agemodels._solver import arrays as ix
 from agemodels._solver.layout import Layout
 from agemodels._solver.march import March

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from agemodels._curves import TO_COEFFICIENTS, Curve, fit, gauss_points, with_edges
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels._solver.cohorts import exposures
 from agemodels._solver.solution import Solution
-from agemodels._state import Profile, State
+from agemodels._system.curves import TO_COEFFICIENTS, Curve, fit, gauss_points, with_edges
+from agemodels._system.state import Profile, State
 
 _THINNEST = 1e-9  # as a share of its age, the narrowest step that ages can still resolve
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels._solver import arrays as ix
 from agemodels._solver.blocks import Block
 from agemodels._solver.stays import Stay, infected_states, sort_stays
 from agemodels._solver.tables import forcing_table, hazard_table, pack
-from agemodels._state import State
-from agemodels._system import System
+from agemodels._system.state import State
+from agemodels._system.system import System
 
 _GENERATIONS = 4
 _MOST_STOPS_A_GENERATION = 64

@@ -7,8 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agemodels._curves import TERMS
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels._solver import arrays as ix
 from agemodels._solver import compiled
 from agemodels._solver.cohorts import Cohorts, refuse_saturated_cohort
@@ -16,7 +15,8 @@ from agemodels._solver.layout import Layout, distinct
 from agemodels._solver.rule import radau
 from agemodels._solver.solution import Jump, Solution, check_memory
 from agemodels._solver.workspace import Settings, new_iteration, new_scratch, new_work
-from agemodels._system import InvalidValue, UserFunction
+from agemodels._system.curves import TERMS
+from agemodels._system.functions import InvalidValue, UserFunction
 
 
 class March:

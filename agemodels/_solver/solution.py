@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from agemodels._curves import Curve, locate
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels._solver.arrays import Record, Rule, Scratch
 from agemodels._solver.layout import Layout
+from agemodels._system.curves import Curve, locate
 
 _MEMORY_LIMIT = 2 * 2**30
 

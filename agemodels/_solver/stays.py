@@ -7,8 +7,9 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from agemodels._rates import FixedRate, Rate, WaitingTime
-from agemodels._system import UNIT, Flux, System
+from agemodels._system.fluxes import UNIT, Flux
+from agemodels._system.rates import FixedRate, Rate, WaitingTime
+from agemodels._system.system import System
 
 
 @dataclass

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._curves import ANTIDERIVATIVE, TERMS
-from agemodels._forms import Array
-from agemodels._kernels import Kernels
-from agemodels._rates import FunctionRate, Rate
+from agemodels._language.forms import Array
 from agemodels._solver import arrays as ix
+from agemodels._system.curves import ANTIDERIVATIVE, TERMS
+from agemodels._system.kernels import Kernels
+from agemodels._system.rates import FunctionRate, Rate
 
 # The antiderivative in TERMS terms. Its last term moves to one with the same values at both ends.
 _RUNNING = ANTIDERIVATIVE[:, :TERMS].copy()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._curves import TERMS, TO_VALUES
 from agemodels._solver import arrays as ix
 from agemodels._solver.layout import Layout
+from agemodels._system.curves import TERMS, TO_VALUES
 
 _SECANTS = 24
 

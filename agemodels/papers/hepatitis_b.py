@@ -21,7 +21,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from agemodels._model import Model
+from agemodels._model.model import Model
 from agemodels.papers._hepatitis_b import declaration
 from agemodels.papers._hepatitis_b.declaration import SYMBOLS
 from agemodels.papers._hepatitis_b.formulas import Formulas

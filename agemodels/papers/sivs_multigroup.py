@@ -17,9 +17,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from agemodels._flows import Death, Flow, Infection, Inflow, Transition
-from agemodels._forms import Array, Fixed
-from agemodels._model import Model
+from agemodels._language.flows import Death, Flow, Infection, Inflow, Transition
+from agemodels._language.forms import Array, Fixed
+from agemodels._model.model import Model
 from agemodels.papers._sivs_multigroup.formulas import Formulas, cofactors
 from agemodels.papers._sivs_multigroup.symbols import Symbols, y
 

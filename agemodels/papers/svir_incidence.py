@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 import agemodels as am
-from agemodels._forms import non_negative
+from agemodels._language.forms import non_negative
 from agemodels.papers._svir_incidence.formulas import Formulas
 from agemodels.papers._svir_incidence.incidences import HYPOTHESES, as_incidence
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import agemodels as am
-from agemodels._style import new_axes
+from agemodels._display.style import new_axes
 from agemodels.papers import _toolkit as tk
 
 matplotlib.use("Agg")

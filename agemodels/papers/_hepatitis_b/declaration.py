@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from agemodels._flows import Death, Infection, Inflow, Transition
-from agemodels._forms import Table, non_negative
-from agemodels._model import Model
+from agemodels._language.flows import Death, Infection, Inflow, Transition
+from agemodels._language.forms import Table, non_negative
+from agemodels._model.model import Model
 
 CONSTANTS = {"Lambda": 12.5, "mu": 0.0125, "p": 0.05, "rho": 0.5}
 INFECTIVITIES = ("beta1", "beta2", "beta3", "beta4")

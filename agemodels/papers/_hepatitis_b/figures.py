@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agemodels._style import BLACK, BLUE, COLOURS, GREY, VERMILION, new_axes, new_figure
+from agemodels._display.style import BLACK, BLUE, COLOURS, GREY, VERMILION, new_axes, new_figure
 from agemodels.papers import _toolkit as tk
 from agemodels.papers import hepatitis_b
 from agemodels.papers._hepatitis_b import bounds, ode

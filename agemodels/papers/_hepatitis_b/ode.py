@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers import hepatitis_b
 from agemodels.papers._hepatitis_b.declaration import CONSTANTS

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate
 
-from agemodels._forms import Array, Piecewise, Table, is_number, non_negative
+from agemodels._language.forms import Array, Piecewise, Table, is_number, non_negative
 from agemodels.papers import _toolkit as tk
 
 # Once exp(−this) of a cohort is left, the rest does not show in double precision.

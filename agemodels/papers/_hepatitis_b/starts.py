@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from agemodels._forms import Piecewise
+from agemodels._language.forms import Piecewise
 from agemodels.papers._hepatitis_b.declaration import INFECTED
 from agemodels.papers._hepatitis_b.formulas import Formulas
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from agemodels._forms import Array, Piecewise
-from agemodels._model import Model
+from agemodels._language.forms import Array, Piecewise
+from agemodels._model.model import Model
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._hepatitis_b import declaration, starts
 from agemodels.papers._hepatitis_b.declaration import CONSTANTS, INFECTIVITIES, PROFILES

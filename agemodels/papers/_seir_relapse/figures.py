@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agemodels._style import BLACK, BLUE, GREY, SKY, VERMILION, YELLOW, new_axes, new_figure
+from agemodels._display.style import BLACK, BLUE, GREY, SKY, VERMILION, YELLOW, new_axes, new_figure
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._seir_relapse import checks, examples
 from agemodels.papers._seir_relapse.study import NAMES, Case, Study

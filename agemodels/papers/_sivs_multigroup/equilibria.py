@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._sivs_multigroup.formulas import Formulas
 from agemodels.papers._sivs_multigroup.solutions import shares_an_age

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import integrate, optimize
 
 import agemodels as am
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers import sivs_multigroup as paper
 from agemodels.papers._sivs_multigroup.study import RTOL, SECTION_8, Case, Study

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agemodels._forms import Array
-from agemodels._style import GREY, new_figure
+from agemodels._display.style import GREY, new_figure
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers import sivs_multigroup as paper
 from agemodels.papers._sivs_multigroup import examples, stability

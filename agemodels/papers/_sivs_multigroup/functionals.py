@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._sivs_multigroup.formulas import Formulas, Rates
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agemodels._forms import Array, Piecewise
+from agemodels._language.forms import Array, Piecewise
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._sivs_multigroup.study import RTOL, Case, Start, Study
 

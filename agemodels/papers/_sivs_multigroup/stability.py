@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._sivs_multigroup.formulas import cofactors, laplacian
 from agemodels.papers._sivs_multigroup.functionals import Trace

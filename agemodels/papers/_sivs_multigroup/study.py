@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from agemodels._flows import Transition
-from agemodels._forms import Array, Piecewise
-from agemodels._model import Model
+from agemodels._language.flows import Transition
+from agemodels._language.forms import Array, Piecewise
+from agemodels._model.model import Model
 from agemodels.papers import _toolkit as tk
 from agemodels.papers import sivs_multigroup as paper
 from agemodels.papers._sivs_multigroup.formulas import Formulas

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from agemodels._forms import is_distribution, is_number, non_negative
-from agemodels._groups import Groups, is_matrix, is_sequence
+from agemodels._language.forms import is_distribution, is_number, non_negative
+from agemodels._language.groups import Groups, is_matrix, is_sequence
 
 
 def y(a: ArrayLike, A: float, B: float) -> Any:

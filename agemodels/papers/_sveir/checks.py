@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import agemodels as am
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers import sveir
 from agemodels.papers._sveir.study import AGED, NAMES, Case, Study, sizes

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agemodels._style import BLACK, BLUE, COLOUR_MAP, GREY, VERMILION, new_axes, new_figure
+from agemodels._display.style import BLACK, BLUE, COLOUR_MAP, GREY, VERMILION, new_axes, new_figure
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._sveir import estimates, global_stability
 from agemodels.papers._sveir.study import NAMES, Study

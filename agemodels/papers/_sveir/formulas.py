@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from agemodels._forms import Array, apply, is_number
+from agemodels._language.forms import Array, apply, is_number
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._sveir.quadrature import marginal, subdivide
 

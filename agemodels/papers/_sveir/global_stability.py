@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import agemodels as am
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._sveir import lyapunov
 from agemodels.papers._sveir.estimates import largest_Lambda, meets_A2

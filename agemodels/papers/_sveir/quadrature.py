@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from agemodels._forms import Array, apply, is_number, non_negative
+from agemodels._language.forms import Array, apply, is_number, non_negative
 from agemodels.papers._sveir.shapes import Ridge
 
 # Clenshaw–Curtis nodes include both ends of a panel, so a jump cannot hide beside an edge.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from agemodels._forms import Array, non_negative
+from agemodels._language.forms import Array, non_negative
 from agemodels.papers import _toolkit as tk
 from agemodels.papers import sveir
 from agemodels.papers._sveir import lyapunov, shapes

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._svir_incidence.formulas import Stage
 from agemodels.papers._svir_incidence.incidences import HYPOTHESES

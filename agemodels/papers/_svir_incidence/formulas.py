@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import interpolate, optimize, special
 
-from agemodels._forms import Array
-from agemodels._rates import as_rate
+from agemodels._language.forms import Array
+from agemodels._system.rates import as_rate
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._svir_incidence.incidences import Incidence, peak
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import differentiate, optimize
 
-from agemodels._forms import Array, apply
-from agemodels._rates import as_rate
+from agemodels._language.forms import Array, apply
+from agemodels._system.rates import as_rate
 from agemodels.papers import _toolkit as tk
 
 TITLES = {

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, ndimage
 
-from agemodels._forms import Array
+from agemodels._language.forms import Array
 from agemodels._solver.density import Characteristics
 from agemodels.papers import _toolkit as tk
 from agemodels.papers._svir_incidence.formulas import NODES, WEIGHTS, Formulas, Stage

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import agemodels as am
-from agemodels._forms import Array, non_negative
+from agemodels._language.forms import Array, non_negative
 from agemodels.papers import _toolkit as tk
 from agemodels.papers import svir_incidence
 from agemodels.papers._svir_incidence.formulas import Stage

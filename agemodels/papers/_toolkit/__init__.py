@@ -1,7 +1,7 @@
 """What the five reproductions share. Use as ``from agemodels.papers import _toolkit as tk``."""
 
-from agemodels._ledger import Claim
-from agemodels._text_table import TextTable
+from agemodels._display.text_table import TextTable
+from agemodels.checks._ledger import Claim
 from agemodels.papers._toolkit.analysed import Analysed
 from agemodels.papers._toolkit.calculus import (
     AgeGrid,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from agemodels._model import Model
+from agemodels._model.model import Model
 
 
 class Analysed:

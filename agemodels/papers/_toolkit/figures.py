@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._style import BLACK, COLOUR_MAP, COLOURS, GREY, VERMILION, new_axes
+from agemodels._display.style import BLACK, COLOUR_MAP, COLOURS, GREY, VERMILION, new_axes
 from agemodels.papers._toolkit.stability import Approach
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from agemodels._ledger import Claim, Ledger, claims_table, passes, write_atomically
-from agemodels._text_table import TextTable
+from agemodels._display.text_table import TextTable
+from agemodels.checks._ledger import Claim, Ledger, claims_table, passes, write_atomically
 
 if TYPE_CHECKING:
     import numpy as np

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._ledger import Claim, passes, verdict_on_erratum
+from agemodels.checks._ledger import Claim, passes, verdict_on_erratum
 from agemodels.papers._toolkit.wording import numbers, within
 
 

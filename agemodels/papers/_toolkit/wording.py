@@ -11,8 +11,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._ledger import TINTS, passes
-from agemodels._text_table import TextTable
+from agemodels._display.text_table import TextTable
+from agemodels.checks._ledger import TINTS, passes
 
 
 def number(value: complex, digits: int = 4, *, zero: float = 0.0) -> str:

@@ -1,0 +1,161 @@
+"""`Model`: a list of flows, and the one place from which to simulate and analyse it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+from numpy.typing import ArrayLike
+
+from agemodels._analysis.generations import Invasion
+from agemodels._analysis.network import Network, spectral_radius
+from agemodels._display.equations import Equations
+from agemodels._language.flows import Flow
+from agemodels._language.forms import Array
+from agemodels._model import equilibrium
+from agemodels._model.equilibrium import Equilibrium
+from agemodels._system.state import as_state
+from agemodels._system.system import System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from agemodels._model.run import Run
+
+
+class Model:
+    """A class-age model: every compartment has an age, the time since entry.
+
+    A model is immutable and can be pickled, lambdas included.
+
+    Parameters
+    ----------
+    compartments : sequence of str
+    flows : sequence of Inflow, Death, Transition, Production, Infection, Move and Pulse
+    groups : int or sequence of labels, optional
+        With groups, any rate or initial value may have one entry for each, and results gain a
+        last axis.
+    """
+
+    __slots__ = ("__weakref__", "_flows", "_groups", "_network", "_system")
+
+    def __init__(
+        self,
+        compartments: Sequence[str],
+        flows: Iterable[Flow],
+        groups: int | Iterable[Hashable] | None = None,
+    ) -> None:
+        if isinstance(flows, Flow) or not isinstance(flows, Iterable):
+            raise TypeError("flows must be a list of flows, such as [am.Death(0.01)].")
+        self._flows = tuple(flows)
+        self._system = System(compartments, self._flows, groups)
+        self._groups = self._system.groups.labels if isinstance(groups, Iterable) else groups
+        self._network: Network | None = None
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        """The names of the compartments."""
+        return self._system.compartments
+
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        """The flows, as declared."""
+        return self._flows
+
+    @property
+    def groups(self) -> tuple[Hashable, ...] | None:
+        """The labels of the groups, or None."""
+        return self._system.groups.labels
+
+    def simulate(
+        self, initial: Any, t: ArrayLike, rtol: float = 1e-6, *, start: float | None = None
+    ) -> Run:
+        """Solve the model along its characteristics.
+
+        Parameters
+        ----------
+        initial : {name: number or density}, equilibrium or ``run.final``
+            A number is that many people at age 0. A function, `Piecewise` or `Table` is a density
+            in age. Compartments that are left out are empty.
+        t : float or increasing sequence of float
+            The end time, or the output times, counted from the initial state.
+        rtol : float
+            Bounds the error in the size of each compartment, relative to its own peak. If it is
+            out of reach, an `AccuracyWarning` says so.
+        start : float, optional
+            The time that forcing sees at ``t = 0``. The default is 0, or for ``run.final`` the
+            time at which that run ended.
+        """
+        from agemodels._model.run import simulate  # numba takes a while to import
+
+        return simulate(self._system, as_state(self._system, initial), t, rtol, start)
+
+    def r0(self, at: Any = None) -> float:
+        """The basic reproduction number: the spectral radius of `next_generation`.
+
+        Parameters
+        ----------
+        at : {name: number or density}, equilibrium or ``run.final``, optional
+            The population that the first cases meet. The default is the disease-free equilibrium;
+            a model without births has none, and needs ``at={"S": 1000}`` or the like.
+        """
+        return spectral_radius(self.next_generation(at))
+
+    def next_generation(self, at: Any = None) -> Array:
+        """The next-generation matrix: entry [k, j] is the new cases of type k per case of type j.
+
+        A generation starts at each `Infection` and at each flow marked `new_generation`, or in a
+        model with neither, at each `Production`. The types are the compartments that these flows
+        enter, in the model's order, and within each its groups. For `at`, see `r0`.
+        """
+        return Invasion.of(self._analysed(), at).next_generation()
+
+    def growth_rate(self, at: Any = None) -> float:
+        """The Malthusian parameter: while they are few, cases grow like exp(rate · t).
+
+        For `at`, see `r0`.
+        """
+        return Invasion.of(self._analysed(), at).growth_rate()
+
+    def disease_free(self, at: Any = None) -> Equilibrium:
+        """The equilibrium without infection.
+
+        A model without births needs `at`, such as ``{"S": 1000}``. The result is then the state to
+        which that population settles.
+        """
+        return equilibrium.disease_free(self._analysed(), at)
+
+    def endemic(self, at: Any = None) -> list[Equilibrium]:
+        """All equilibria with infection, stable or not, by rising prevalence. There may be none.
+
+        A model without births needs `at`, such as ``{"S": 1000}``, to fix its population.
+        """
+        return equilibrium.endemic(self._analysed(), at)
+
+    def _analysed(self) -> Network:
+        if self._network is None:
+            self._system.refuse_unsupported("analysis", "feedback", "keep_age", "schedule")
+            self._network = Network(self._system, self._flows)
+        return self._network
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the flow diagram. Arrows carry the numbers and symbols of the typeset equations."""
+        from agemodels._display.diagram import draw  # Matplotlib takes a while to import
+
+        return draw(self._system, self._flows, ax)
+
+    def _repr_latex_(self) -> str:
+        return Equations.of(self._system, self._flows).latex()
+
+    def __repr__(self) -> str:
+        groups = "" if self.groups is None else f", {len(self.groups)} groups"
+        return f"<Model of {', '.join(self.compartments)}: {len(self._flows)} flows{groups}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The standard pickler refuses lambdas and functions defined in a notebook.
+        return _unpickle, (cloudpickle.dumps((self.compartments, self._flows, self._groups)),)
+
+
+def _unpickle(declaration: bytes) -> Model:
+    return Model(*cloudpickle.loads(declaration))

@@ -1,0 +1,175 @@
+"""`Run`, the result of a simulation, and the checks on a request for one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agemodels._language.forms import Array, increasing, is_number, non_negative
+from agemodels._system.state import Portable, State, checked_ages
+from agemodels._system.system import System
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+    from agemodels._solver.control import Result
+
+_DEFAULT_OUTPUTS = 601
+
+
+class Run(Portable):
+    """A simulation. With groups, every array gains a last axis, the group.
+
+    Attributes
+    ----------
+    t : array
+        The output times.
+    error : float
+        An estimate, on the safe side, of the largest error in any size relative to its peak.
+    """
+
+    def __init__(self, times: Array, result: Result) -> None:
+        self.t, self.error = times, result.error
+        self._solution, self._sizes = result.solution, result.sizes
+        self._system = result.solution.layout.system
+
+    def __getitem__(self, name: str) -> Array:
+        """The size of a compartment at each time."""
+        sizes: Array = self._system.shaped(self._sizes[:, self._system.states(name)])
+        return sizes
+
+    def density(self, name: str, ages: ArrayLike) -> Array:
+        """People per unit of age: (time, age).
+
+        People who were given as a number all share one age. They count in the size, but have no
+        density and are left out here.
+        """
+        from agemodels._solver.density import Characteristics
+        from agemodels._solver.solution import check_memory
+
+        states = self._system.states(name)
+        needed = 16 * len(self.t) * np.size(ages) * len(states)
+        check_memory(needed, f"the density of {name!r}", "Ask for fewer ages or times.")
+        points = checked_ages(ages)
+        values = np.empty((len(self.t), points.size, len(states)))
+        chunk = max(1, 200_000 // max(points.size, 1))
+        for k, state in enumerate(states):
+            lines = Characteristics(self._solution, state)
+            for first in range(0, len(self.t), chunk):
+                times, grid = np.meshgrid(self.t[first : first + chunk], points, indexing="ij")
+                found = lines.density(times.ravel(), grid.ravel()).reshape(grid.shape)
+                values[first : first + chunk, :, k] = np.maximum(found, 0.0)
+        shaped: Array = self._system.shaped(values.reshape(len(self.t), *points.shape, len(states)))
+        return shaped
+
+    def flow(self, source: str | None, to: str | None) -> Array:
+        """People per unit of time who go from `source` to `to`, by all flows together.
+
+        `None` is the outside: ``flow(None, "S")`` is recruitment and ``flow("I", None)`` is loss.
+        A cohort that ends a `Fixed` stay moves in an instant, and is left out.
+        """
+        system, count = self._system, self._system.groups.count
+        sources = [-1] * count if source is None else system.states(source)
+        targets: Sequence[int | None] = [None] * count if to is None else system.states(to)
+        pairs = list(zip(targets, sources, strict=True))
+        if not any(self._solution.shares(*pair) for pair in pairs):
+            raise ValueError(f"the model has no flow from {source!r} to {to!r}.")
+        columns = [self._solution.flux_into(*pair)(self.t) for pair in pairs]
+        flows: Array = system.shaped(np.maximum(np.stack(columns, axis=-1), 0.0))
+        return flows
+
+    @cached_property
+    def final(self) -> State:
+        """The population at the last time. Pass it to `simulate` to carry on."""
+        return self._state_at(-1)
+
+    def _state_at(self, k: int) -> State:
+        from agemodels._solver.density import Snapshot
+
+        return Snapshot(self._solution, float(self.t[k]), self._sizes[k].copy())
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The sizes, a row for each time. With groups the columns are (compartment, group)."""
+        import pandas as pd
+
+        names, labels = list(self._system.compartments), self._system.groups.labels
+        columns = pd.Index(names)
+        if labels is not None:
+            columns = pd.MultiIndex.from_product([names, labels], names=["compartment", "group"])
+        return pd.DataFrame(self._sizes.copy(), pd.Index(self.t.copy(), name="t"), columns)
+
+    def plot(self, names: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+        """Plot sizes against time: all of them summed over groups, or one compartment by group."""
+        from agemodels._display.runs import plot_sizes
+
+        return plot_sizes(self, names, ax)
+
+    def plot_density(
+        self, name: str, ages: ArrayLike | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Show a compartment's density over time and age, summed over groups."""
+        from agemodels._display.runs import plot_density
+
+        return plot_density(self, name, ages, ax)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._system.compartments)
+        return f"<Run of {names}: {len(self.t)} times from {self.t[0]:g} to {self.t[-1]:g}>"
+
+
+def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: float | None) -> Run:
+    """Check the request and solve it."""
+    # The solver imports numba, which takes a while and which analysis never needs.
+    from agemodels._solver.control import solve
+    from agemodels._solver.layout import Layout
+    from agemodels._solver.solution import check_memory
+
+    system.refuse_unsupported("simulate", "feedback")
+    system.refuse_unsupported("simulate", "schedule")
+
+    system.refuse_unsupported("simulate", "keep_age")
+
+    if not is_number(rtol):
+        raise TypeError(f"rtol must be a number, not {rtol!r}.")
+    if not 0 < rtol < 1:
+        raise ValueError(f"rtol is {rtol}. It must lie between 0 and 1, as 1e-6 does.")
+    count = len(t) if isinstance(t, Sequence) else np.size(t)
+    what = f"{count} output times for {system.size} compartments and groups"
+    check_memory(8.0 * count * (5 * system.size + 4), what, "Ask for fewer times in t.")
+    times = _output_times(t)
+    _refuse_empty_crowds(system, initial._sizes)
+    start = initial.time if start is None else non_negative(start, "start")
+    # A run that ends at 0 still needs a step from which to read its flows.
+    layout = Layout(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
+    return Run(times, solve(layout, times, float(rtol)))
+
+
+def _refuse_empty_crowds(system: System, sizes: Array) -> None:
+    """An empty group adds no pressure, but a pressure shared among nobody is infinite."""
+    empty = [k for k, crowd in enumerate(system.crowds) if not sizes[list(crowd)].any()]
+    for flux in system.fluxes if empty else ():
+        if flux.pressure is not None and sizes[flux.source]:
+            for r in flux.pressure.readings[np.isin(flux.pressure.crowds, empty)]:
+                if sizes[carrier := system.readings[r].state]:
+                    raise ValueError(
+                        f"{system.describe(carrier)} infects {system.describe(flux.source)}, but "
+                        "the compartments in among= start empty, so the pressure is infinite. "
+                        "List in among= everyone who mixes."
+                    )
+
+
+def _output_times(t: Any) -> Array:
+    if is_number(t):
+        if not 0 < t < math.inf:
+            raise ValueError(f"the end time t is {t}. It must be finite and above 0.")
+        return np.linspace(0.0, float(t), _DEFAULT_OUTPUTS)
+    times = increasing(t, "the output times t")
+    if times[0] < 0 or times[-1] == math.inf:
+        raise ValueError("the output times t must be finite and 0 or more: a run starts at 0.")
+    return times

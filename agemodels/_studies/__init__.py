@@ -1,0 +1,1 @@
+"""What takes a `build` function: thresholds, elasticities, sweeps and bifurcations."""

@@ -1,0 +1,167 @@
+"""`sweep`: one measure over a grid of parameters, here or on any executor."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import pickle
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor, as_completed
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from agemodels._studies.parameters import Build, Measure, as_measure, built, parameters_of
+
+_MOST_POINTS = 10_000_000
+_MOST_TASKS = 256
+_FAILURES_SHOWN = 10
+_QUIET_SECONDS = 2.0
+
+Point = dict[str, Any]
+
+
+class SweepWarning(UserWarning):
+    """Some points of a sweep failed. `failures` lists each one's parameters and error."""
+
+    failures: list[tuple[Point, str]]
+
+
+class _Failure(str):
+    """The text of an error. Unlike some exceptions, it can always be sent between processes."""
+
+    @classmethod
+    def of(cls, fault: BaseException) -> _Failure:
+        return cls(f"{type(fault).__name__}: {fault}")
+
+
+def sweep(
+    build: Build, measure: Measure, executor: Any = None, *, progress: bool = True, **grids: Any
+) -> np.ndarray:
+    """Evaluate ``measure(build(**point))`` at every combination of the grids.
+
+    A point that fails is NaN, and a `SweepWarning` gives its parameters and its error. If all
+    fail, the first error is raised.
+
+    Parameters
+    ----------
+    build : function
+        Returns a `Model`.
+    measure : function of a model
+        Such as ``am.Model.r0``. Lambdas and functions from a notebook serve on any executor.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        By default the points are computed here, one by one.
+    progress : bool
+        Show a bar once the sweep has taken two seconds.
+    **grids : sequence
+        The values of each parameter.
+
+    Returns
+    -------
+    ndarray
+        One axis for each grid, in the order given, and then the axes of the measure.
+    """
+    from tqdm import tqdm
+
+    parameters_of(build, grids)
+    axes = {name: _checked_grid(name, grid) for name, grid in grids.items()}
+    shape = tuple(map(len, axes.values()))
+    if not axes:
+        raise ValueError("there is nothing to sweep. Name a parameter and its values: psi=[0, 1].")
+    if math.prod(shape) > _MOST_POINTS:
+        raise ValueError(
+            f"the grids have {math.prod(shape):,} points; the limit is {_MOST_POINTS:,}."
+        )
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    job = build, as_measure(measure)
+    results: list[Any] = [None] * len(points)
+    outcomes = (
+        ((k, _attempt(*job, point)) for k, point in enumerate(points))
+        if executor is None
+        else _farm_out(executor, job, points)
+    )
+    options = {"delay": _QUIET_SECONDS, "leave": False} | ({} if progress else {"disable": True})
+    for k, result in tqdm(outcomes, total=len(points), **options):  # type: ignore[call-overload]
+        results[k] = result
+    _report(
+        [(p, r) for p, r in zip(points, results, strict=True) if isinstance(r, _Failure)], shape
+    )
+    return _assemble(results, shape)
+
+
+def _checked_grid(name: str, grid: Any) -> list[Any]:
+    if isinstance(grid, str) or not np.iterable(grid) or not (values := list(grid)):
+        raise ValueError(
+            f"{name} must be a sequence of values, not {grid!r}. For one, use [value]."
+        )
+    return [value.item() if isinstance(value, np.generic) else value for value in values]
+
+
+def _attempt(build: Build, measure: Any, point: Point) -> Any:
+    try:
+        return measure(built(build, point))
+    except Exception as fault:
+        return _Failure.of(fault)
+
+
+def _work(parcel: bytes) -> bytes:
+    job, points = pickle.loads(parcel)
+    return cloudpickle.dumps([_attempt(*job, point) for point in points])  # type: ignore[call-arg]
+
+
+def _farm_out(
+    executor: Any, job: tuple[Any, Any], points: list[Point]
+) -> Iterator[tuple[int, Any]]:
+    """Yield each point's index and result as it arrives."""
+    pool: Executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+    if not hasattr(pool, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    size = math.ceil(len(points) / _MOST_TASKS)
+    futures = {}
+    try:
+        for start in range(0, len(points), size):
+            # The standard pickler refuses lambdas and functions defined in a notebook.
+            parcel = cloudpickle.dumps((job, points[start : start + size]))
+            futures[pool.submit(_work, parcel)] = range(start, min(start + size, len(points)))
+        for future in as_completed(futures):
+            try:
+                yield from zip(futures[future], pickle.loads(future.result()), strict=True)
+            except Exception as fault:  # the worker died, or its answer could not be sent
+                yield from ((k, _Failure.of(fault)) for k in futures[future])
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _report(failures: list[tuple[Point, _Failure]], shape: tuple[int, ...]) -> None:
+    lines = [
+        f"at {', '.join(f'{name}={value!r}' for name, value in point.items())}: {error}"
+        for point, error in failures[:_FAILURES_SHOWN]
+    ]
+    if len(failures) == math.prod(shape):
+        raise ValueError(f"every point of the sweep failed, the first {lines[0]}")
+    if failures:
+        head = f"{len(failures)} of {math.prod(shape)} points failed and are NaN:"
+        rest = ["..."] * (len(failures) > _FAILURES_SHOWN)
+        warning = SweepWarning("\n  ".join([head, *lines, *rest]))
+        warning.failures = [(point, str(error)) for point, error in failures]
+        warnings.warn(warning, stacklevel=3)
+
+
+def _assemble(results: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """A numeric array if the results make one, and else an array of objects."""
+    good = np.array([not isinstance(result, _Failure) for result in results])
+    try:
+        values = np.array(list(itertools.compress(results, good)))
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind in "biufc":
+        kind = values.dtype if good.all() else np.result_type(values, float)
+        table = np.full((len(results), *values.shape[1:]), 0 if good.all() else np.nan, kind)
+        table[good] = values
+    else:
+        entries = (result if ok else np.nan for result, ok in zip(results, good, strict=True))
+        table = np.fromiter(entries, object, len(results))
+    return table.reshape(shape + table.shape[1:])

@@ -1,0 +1,205 @@
+"""Piecewise Legendre approximation, refined until it is good to about 13 digits.
+
+Every function of age or time that the package integrates is first put in this form: `TERMS`
+Legendre coefficients on each piece. Bisection finds whatever is not smooth, so a jump or a kink
+hidden inside a plain Python function is located rather than smeared.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from agemodels._language.forms import Array
+
+TERMS = 16
+NODES, WEIGHTS = legendre.leggauss(TERMS)
+TO_VALUES = legendre.legvander(NODES, TERMS - 1).T.copy()  # coefficients @ this = nodal values
+TO_COEFFICIENTS = np.linalg.inv(TO_VALUES)
+ANTIDERIVATIVE = legendre.legint(np.eye(TERMS), lbnd=-1).T.copy()  # gains one coefficient
+
+# Each piece is sampled at its nodes, just inside both ends, and last at its very start.
+_FRACTIONS = np.concatenate([(NODES + 1) / 2, [0.0, 1.0, 0.0]])
+_END_VALUES = TO_COEFFICIENTS @ legendre.legvander([-1.0, 1.0], TERMS - 1).T
+# Four signs of a poor fit: the last two coefficients, and the misfit at each end, where no node is.
+_SYMPTOMS = np.block(
+    [
+        [TO_COEFFICIENTS[:, -2:] * [0.2, 1.0], 0.2 * _END_VALUES],
+        [np.zeros((3, 2)), -0.2 * np.eye(3, 2)],
+    ]
+)
+_TOLERANCE = 2e-12
+_NOISY_TOLERANCE = 1e-9
+_ROUNDING = 4e-16
+_NUDGE = 4e-15
+_MOST_REFINED_AT_ONCE = 40_000
+# An unround grid, so that a jump at a round age falls inside a piece and is noticed.
+_GRID_OFFSET = 1.0123456789
+
+Sampler = Callable[[Array], tuple[Array, Array | float]]
+"""Maps points (piece, node) to values (channel, piece, node) and their noise (channel, piece)."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The outcome of `fit`: edges (n + 1), nodal values (channel, n, TERMS), and what is left.
+
+    `error` is the share of the integral that is in doubt where refinement had to stop.
+    """
+
+    edges: Array
+    values: Array
+    error: float
+
+
+def fit(sample: Sampler, edges: Array) -> Fit:
+    """Split the pieces between `edges` until every channel of `sample` is resolved on each."""
+    low, high = edges[:-1], edges[1:]
+    kept_low, kept_values = [], []
+    origin_reach, size, error = high[0], None, 0.0
+    while low.size:
+        width = high - low
+        points = low[:, None] + width[:, None] * _FRACTIONS
+        points[:, TERMS] = np.where(low == 0, 1e-13 * width, low + _NUDGE * np.abs(low))
+        points[:, TERMS + 1] -= _NUDGE * np.abs(high)
+        values, noise = sample(points)
+        nodal = values[..., :TERMS]
+        top, bottom = nodal.max(axis=-1), nodal.min(axis=-1)
+        if size is None:
+            size = np.maximum((top * width).max(axis=-1, keepdims=True), 1e-300)
+            origin_size = np.maximum((top * np.minimum(width, 1.0)).max(-1, keepdims=True), 1e-300)
+        symptoms = np.abs(values @ _SYMPTOMS)
+        misfit = symptoms.max(axis=-1)
+        # A steady decay is not noise, however small it is: far tails keep their relative accuracy.
+        decaying = (nodal[..., 0] > 50 * nodal[..., -1]) & (bottom > 1e-290)
+        allowed = _TOLERANCE * top + (4 * _ROUNDING * np.abs(high) / width) * (top - bottom)
+        good = misfit <= allowed + np.where(decaying, 1e-300, noise + 1e-300)
+        if not good.all():
+            middle = np.abs(nodal @ TO_COEFFICIENTS[:, 8:12]).max(axis=-1)
+            good |= (misfit <= _NOISY_TOLERANCE * top) & (middle <= 4 * symptoms[..., :2].max(-1))
+            # Next to age 0 a power law is never resolved pointwise; its integral is what counts.
+            in_doubt = symptoms[..., :2].max(axis=-1) * width
+            good |= (high <= origin_reach / 64) & (in_doubt <= 1e-15 * origin_size)
+        done = good.all(axis=0) | (width <= 4 * _NUDGE * np.abs(high))
+        if not done.all():
+            abandoned = ~done & ((high < 1e-200) | ((~done).sum() > _MOST_REFINED_AT_ONCE))
+            misfit = np.where(low == 0, symptoms[..., :2].max(axis=-1), misfit)
+            error += float((misfit * width / size)[:, abandoned].sum(axis=-1).max())
+            done |= abandoned
+        kept_low.append(low[done])
+        kept_values.append(nodal[:, done])
+        low, high = _split(low[~done], high[~done])
+    starts = np.concatenate(kept_low)
+    order = np.argsort(starts)
+    return Fit(np.append(starts[order], edges[-1]), np.concatenate(kept_values, 1)[:, order], error)
+
+
+def _split(low: Array, high: Array) -> tuple[Array, Array]:
+    """Halve each piece, but grade a piece at 0 by several octaves at once."""
+    if not low.size:
+        return low, high
+    if low[0] == 0:
+        octaves = 8 if high[0] > 1e-8 else 32
+        graded = np.append(0.0, high[0] * 2.0 ** np.arange(-octaves, 1))
+        low, high = _split(low[1:], high[1:])
+        return np.concatenate([graded[:-1], low]), np.concatenate([graded[1:], high])
+    middle = (low + high) / 2
+    return np.concatenate([low, middle]), np.concatenate([middle, high])
+
+
+def geometric_grid(first: float, end: float, per_octave: float = 1) -> Array:
+    """Edges 0, about `first`, ... growing geometrically, and `end`."""
+    powers = np.arange(
+        math.floor(per_octave * math.log2(min(first, end))), per_octave * math.log2(end)
+    )
+    inner = _GRID_OFFSET * 2.0 ** (powers / per_octave)
+    return np.concatenate([[0.0], inner[inner < end * 0.99], [end]])
+
+
+def with_edges(grid: Array, edges: Array) -> Array:
+    """Insert the `edges` that lie inside `grid`, dropping any that round-off alone tells apart."""
+    inside = edges[(edges > grid[0]) & (edges < grid[-1] * (1 - 1e-13))]
+    if not inside.size:
+        return grid
+    joined = np.union1d(grid, inside)
+    return joined[np.append(np.diff(joined) > 2e-14 * np.abs(joined[1:]), True)]
+
+
+def hidden_breaks(edges: Array, known: Array) -> Array:
+    """The points other than `known` ones towards which `fit` had to refine without end."""
+    width = np.diff(edges)
+    narrow = np.flatnonzero(width < 1e-6 * edges[:-1])
+    if not narrow.size:
+        return np.empty(0)
+    apart = np.diff(edges[narrow]) > 1e-4 * edges[narrow[1:]]
+    found = []
+    for cluster in np.split(narrow, np.flatnonzero(apart) + 1):
+        k = cluster[np.argmin(width[cluster])]
+        point = _roundest(edges[k] - width[k], edges[k + 1] + width[k])
+        if not np.any(np.abs(np.append(known, edges[-1]) - point) <= 1e-9 * point):
+            found.append(point)
+    return np.array(found)
+
+
+def _roundest(low: float, high: float) -> float:
+    """The shortest decimal in an interval: a user's jump is more likely at 3 than beside it."""
+    middle = (low + high) / 2
+    candidates = (float(f"{middle:.{digits}g}") for digits in range(1, 13))
+    return next((point for point in candidates if low <= point <= high), middle)
+
+
+def fit_with_breaks(sample: Sampler, grid: Array, known: Array) -> tuple[Fit, Array]:
+    """Fit, and fit again with an edge on each hidden break. Returns the fit and all breaks."""
+    fitted = fit(sample, with_edges(grid, known))
+    hidden = hidden_breaks(fitted.edges, known)
+    if not hidden.size or fitted.error:
+        return fitted, known
+    breaks = np.union1d(known, hidden)
+    return fit(sample, with_edges(grid, breaks)), breaks
+
+
+def locate(edges: Array, points: Array) -> tuple[np.ndarray, Array]:
+    """The piece that holds each point, and the point's place on [-1, 1] within it."""
+    piece = np.clip(np.searchsorted(edges, points, side="right") - 1, 0, len(edges) - 2)
+    low = edges[piece]
+    return piece, np.clip(2 * (points - low) / (edges[piece + 1] - low) - 1, -1.0, 1.0)
+
+
+def evaluate(coefficients: Array, piece: np.ndarray, place: Array) -> Array:
+    """Sum the Legendre series `coefficients[piece]` at `place`, by Clenshaw's recurrence."""
+    later, latest = np.zeros(place.shape), np.zeros(place.shape)
+    for k in range(coefficients.shape[-1] - 1, -1, -1):
+        step = (2 * k + 1) / (k + 1) * place * latest - (k + 1) / (k + 2) * later
+        later, latest = latest, coefficients[:, k][piece] + step
+    return latest
+
+
+def gauss_points(edges: Array) -> tuple[Array, Array]:
+    """Nodes and weights, each (piece, TERMS), of Gauss quadrature between `edges`."""
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (NODES + 1), half * WEIGHTS
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A piecewise polynomial: `coefficients[k]` is a Legendre series on piece k of `edges`."""
+
+    edges: Array
+    coefficients: Array
+
+    def __call__(self, points: Array) -> Array:
+        return evaluate(self.coefficients, *locate(self.edges, points))
+
+    @cached_property
+    def integral(self) -> Curve:
+        """The antiderivative that is 0 at the first edge."""
+        width = np.diff(self.edges)
+        terms = self.coefficients.shape[1]
+        coefficients = self.coefficients @ ANTIDERIVATIVE[:terms, : terms + 1] * width[:, None] / 2
+        coefficients[1:, 0] += np.cumsum(self.coefficients[:, 0] * width)[:-1]
+        return Curve(self.edges, coefficients)

@@ -1,0 +1,158 @@
+"""The user's functions of the population: incidences, saturations and feedbacks, checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from agemodels._language.errors import unknown_name
+from agemodels._language.forms import Array, apply, describe_bad
+from agemodels._language.groups import Groups
+
+
+class UserFunction:
+    """An incidence f(S, J) or a saturation g(u), evaluated on arrays and checked."""
+
+    def __init__(self, function: Any, label: str, variables: tuple[str, ...]) -> None:
+        self.function, self.label, self.variables = function, label, variables
+        if not callable(function):
+            raise TypeError(f"{label} must be a function of {' and '.join(variables)}.")
+        # Nobody can leave an empty compartment, and an empty age range cannot infect.
+        at_zero = self.raw(*(np.array([value]) for value in (0.0, 1.0)[: len(variables)]))[0]
+        if abs(at_zero) > 1e-300:
+            raise ValueError(f"{label} must be 0 when {variables[0]} is 0, but it is {at_zero:g}.")
+
+    def raw(self, *arguments: Array) -> Array:
+        """The user's values as they come, valid or not."""
+        try:
+            return apply(self.function, *arguments)
+        except Exception as fault:
+            kind = TypeError if isinstance(fault, TypeError) else ValueError
+            raise kind(
+                f"{self.label} could not be evaluated: {fault}. It must be a function of "
+                f"{' and '.join(self.variables)} that returns one number."
+            ) from fault
+
+    def __call__(self, *arguments: Array) -> Array:
+        values = self.raw(*arguments)
+        if values.size and not (values.min() >= 0 and values.max() < math.inf):
+            k = np.flatnonzero(~((values >= 0) & (values < math.inf)))[0]
+            where = zip(self.variables, (argument.flat[k] for argument in arguments), strict=True)
+            raise InvalidValue(
+                f"{self.label} is {describe_bad(values.flat[k])} at "
+                f"{', '.join(f'{name} = {value:.6g}' for name, value in where)}. It must be "
+                "finite and 0 or more."
+            )
+        return values
+
+
+class InvalidValue(ValueError):
+    """A user's function gave a negative, NaN or infinite value."""
+
+
+class _UnknownCompartment(KeyError):
+    """A feedback asked for a size that the model does not have."""
+
+
+class _Sizes(Mapping[str, Any]):
+    """What a feedback receives. It notes which sizes are read."""
+
+    def __init__(self, position: Mapping[str, int], sizes: Array, read: set[str]) -> None:
+        self._position, self._sizes, self._read = position, sizes, read
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._position:
+            raise _UnknownCompartment(name)
+        self._read.add(name)
+        # A copy, since ``total = n["S"]; total += n["I"]`` would otherwise change S.
+        return self._sizes[self._position[name]].copy()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._position)
+
+    def __len__(self) -> int:
+        return len(self._position)
+
+
+class Feedback:
+    """A function of the current sizes that multiplies a flow.
+
+    It is called on one population at a time: given arrays, a sum over groups or compartments in
+    the user's formula would silently run over times as well.
+
+    Attributes
+    ----------
+    reads : tuple of str
+        The compartments that it was seen to read on a few trial populations. A branch in the
+        function can hide others, so this is for display only.
+    """
+
+    def __init__(
+        self, function: Any, label: str, compartments: Sequence[str], groups: Groups
+    ) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"{label} must be a function of the sizes, such as lambda n: 1 / (1 + n['I'])."
+            )
+        self.function, self.label, self._groups = function, label, groups
+        self._position = {name: k for k, name in enumerate(compartments)}
+        self._shape = (len(compartments),) + (() if groups.labels is None else (groups.count,))
+        self._read: set[str] = set()
+        for size in (1.0, 1e-6, 1e9):
+            try:
+                self.raw(np.full(len(compartments) * groups.count, size))
+            except InvalidValue:
+                continue  # The model may never come near this population.
+        self.reads = tuple(name for name in compartments if name in self._read)
+
+    def raw(self, sizes: Array) -> Array:
+        """The user's values, valid or not: (..., states) sizes give (..., groups) factors."""
+        populations = np.maximum(sizes, 0.0).reshape(-1, *self._shape)
+        factors = np.empty((len(populations), self._groups.count))
+        with np.errstate(all="ignore"):
+            for k, population in enumerate(populations):
+                factors[k] = self._at(population)
+        return factors.reshape(*sizes.shape[:-1], self._groups.count)
+
+    def __call__(self, sizes: Array) -> Array:
+        factors = self.raw(sizes)
+        if not (valid := (factors >= 0) & (factors < math.inf)).all():
+            *where, group = np.argwhere(~valid)[0]
+            raise InvalidValue(
+                f"{self._groups.describe(self.label, group)} is "
+                f"{describe_bad(factors[(*where, group)])}{self._at_sizes(sizes[tuple(where)])}. "
+                "It must be finite and 0 or more."
+            )
+        return factors
+
+    def _at(self, population: Array) -> Any:
+        try:
+            value = self.function(_Sizes(self._position, population, self._read))
+        except _UnknownCompartment as fault:
+            message = unknown_name("compartment", fault.args[0], self._position)
+            raise ValueError(f"{self.label}: {message}") from None
+        except TypeError as fault:
+            raise TypeError(
+                f"{self.label} could not be evaluated: {fault}. It takes one argument n, in which "
+                "n[name] is a size, or with groups an array of sizes."
+            ) from fault
+        except Exception as fault:
+            where = self._at_sizes(population)
+            raise InvalidValue(f"{self.label} could not be evaluated{where}: {fault}.") from fault
+        if isinstance(value, float):
+            return value
+        if hasattr(value, "items"):
+            value = self._groups.spread(value, self.label)
+        factors = np.asarray(value)
+        if factors.dtype.kind not in "fiub" or factors.shape not in ((), (self._groups.count,)):
+            wanted = "one number" + ("" if self._groups.labels is None else ", or one a group")
+            raise TypeError(f"{self.label} must return {wanted}, but it returned {value!r}.")
+        return factors
+
+    def _at_sizes(self, sizes: Array) -> str:
+        totals = sizes.reshape(len(self._position), -1).sum(axis=1)
+        pairs = [f"{c} = {totals[k]:.6g}" for c, k in self._position.items() if c in self._read]
+        return f" at {', '.join(pairs)}" if pairs else ""

@@ -1,0 +1,189 @@
+"""The population at one moment: a size and an age profile for each compartment and group."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agemodels._language.forms import Array, Fixed, is_distribution, is_number, non_negative
+from agemodels._system.curves import gauss_points, geometric_grid
+from agemodels._system.rates import FunctionRate, as_rate
+from agemodels._system.system import System
+
+_NEGLIGIBLE_MASS = 1e-15
+_OLDEST_AGE = 2.0**80
+
+
+class Profile(NamedTuple):
+    """How the people of one state are spread over age.
+
+    `density` is smooth between `edges` and negligible outside them; with no edges there is no
+    density. `cohorts` (count, 2) lists point masses as (age, people). `breaks` are the edges at
+    which the density jumps or kinks.
+    """
+
+    density: Callable[[Array], Array] = np.zeros_like
+    edges: Array = np.empty(0)
+    cohorts: Array = np.empty((0, 2))
+    breaks: Array = np.empty(0)
+
+
+def checked_ages(ages: ArrayLike) -> Array:
+    """Ages as an array, all finite and not negative."""
+    points = np.asarray(ages, dtype=float)
+    if not np.all((points >= 0) & (points < math.inf)):
+        raise ValueError("ages must be finite and 0 or more.")
+    return points
+
+
+class Portable:
+    """A result that can be pickled even though its model holds lambdas."""
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, contents: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(contents))
+
+
+class State(Portable):
+    """The population at one moment. It can start a simulation, of this model or a similar one.
+
+    Attributes
+    ----------
+    time : float
+        The reading of the clock that forcing sees.
+    """
+
+    def __init__(self, system: System, sizes: Array, time: float = 0.0) -> None:
+        self._system, self._sizes, self.time = system, sizes, time
+
+    def __getitem__(self, name: str) -> Any:
+        """The size of a compartment: a number, or with groups an array."""
+        return self._system.shaped(self._sizes[self._system.states(name)])
+
+    def density(self, name: str, ages: ArrayLike) -> Any:
+        """People per unit of age at `ages`, with a last axis for groups. Cohorts are left out."""
+        points = checked_ages(ages)
+        profiles = [self._profile(state) for state in self._system.states(name)]
+        columns = [profile.density(points.ravel()).reshape(points.shape) for profile in profiles]
+        return self._system.shaped(np.maximum(np.stack(columns, axis=-1), 0.0))
+
+    def __repr__(self) -> str:
+        sizes = self._sizes.reshape(len(self._system.compartments), -1).sum(axis=1)
+        pairs = zip(self._system.compartments, sizes, strict=True)
+        return f"{type(self).__name__.strip('_')}({', '.join(f'{c}={x:.5g}' for c, x in pairs)})"
+
+    def _profile(self, state: int) -> Profile:
+        raise NotImplementedError
+
+
+class _Given(State):
+    """A state whose profiles were written down by the user."""
+
+    def __init__(self, system: System, sizes: Array, profiles: Mapping[int, Profile]) -> None:
+        super().__init__(system, sizes)
+        self._profiles = profiles
+
+    def _profile(self, state: int) -> Profile:
+        if state in self._profiles:
+            return self._profiles[state]
+        size = self._sizes[state]
+        return Profile(cohorts=np.array([[0.0, size]])) if size else Profile()
+
+
+class _Borrowed(State):
+    """A state of another model, with its compartments and groups matched by name."""
+
+    def __init__(self, system: System, lender: State, argument: str) -> None:
+        theirs, ours = lender._system.groups, copy.copy(system.groups)
+        if theirs.count != ours.count:
+            raise ValueError(
+                f"{argument} has {theirs.count} groups, but the model has {ours.count}."
+            )
+        order = list(range(ours.count))
+        if theirs.labels is not None and ours.labels is not None:
+            order = ours.spread(dict(zip(theirs.labels, order, strict=True)), argument)
+        self._lender = lender
+        self._theirs = {
+            state: lender._system.states(name)[k]
+            for name in lender._system.compartments
+            for state, k in zip(system.states(name, argument), order, strict=True)
+        }
+        sizes = np.zeros(system.size)
+        sizes[list(self._theirs)] = lender._sizes[list(self._theirs.values())]
+        super().__init__(system, sizes, lender.time)
+
+    def _profile(self, state: int) -> Profile:
+        return self._lender._profile(self._theirs[state]) if state in self._theirs else Profile()
+
+
+def as_state(system: System, given: Any, argument: str = "initial") -> State:
+    """Check what the user gave as a state: values by compartment, an equilibrium or `run.final`."""
+    if isinstance(given, State):
+        return given if given._system is system else _Borrowed(system, given, argument)
+    if not hasattr(given, "items"):
+        raise TypeError(
+            f"{argument} must map compartments to values, as in {{'S': 990, 'I': 10}}, or be an "
+            f"equilibrium or run.final, not {type(given).__name__}."
+        )
+    sizes, profiles = np.zeros(system.size), {}
+    groups = copy.copy(system.groups)  # Numbered groups remember the first labels that they see.
+    for name, values in given.items():
+        label = f"the {argument} value of {name!r}"
+        states = system.states(name, argument)
+        for k, value in enumerate(groups.spread(values, label)):
+            text = system.groups.describe(label, k)
+            if is_number(value):
+                sizes[states[k]] = non_negative(value, text)
+            else:
+                sizes[states[k]], profiles[states[k]] = _density_profile(value, text)
+    return _Given(system, sizes, profiles)
+
+
+def _density_profile(value: Any, label: str) -> tuple[float, Profile]:
+    """Find where a density holds its mass, and check it there."""
+    if isinstance(value, Fixed) or is_distribution(value):
+        raise TypeError(f"{label} is a distribution. Give a density: lambda a: 10 * dist.pdf(a).")
+    rate = as_rate(value, label)
+    infinite = ValueError(
+        f"{label} is a density with infinite mass. Let it fall to 0 with age (a Table must end "
+        "at 0), or confine it with am.Piecewise."
+    )
+    if rate.tail is not None and rate.tail[1] > 0:
+        raise infinite
+    if not isinstance(rate, FunctionRate):
+        return 0.0, Profile()
+    reach = rate.tail[0] if rate.tail else max(2.0**17, 2 * rate.breaks.max(initial=0.0))
+    while True:
+        scan = rate.scan(reach)
+        edges = scan.curve.edges
+        masses = scan.curve.coefficients[:, 0] * np.diff(edges)
+        beyond = np.cumsum(masses[::-1])[::-1]
+        count = int(np.sum(beyond > _NEGLIGIBLE_MASS * beyond[0]))
+        end = edges[count]
+        if scan.negative:
+            raise rate.refuse(scan.negative)
+        # An overflow in the user's formula is harmless once the density has died away.
+        if scan.undefined and (count == 0 or scan.undefined[0] <= end * (1 + 1e-9)):
+            raise infinite if scan.undefined[1] > 0 and end > 100 else rate.refuse(scan.undefined)
+        if scan.undefined and not rate(np.array([0.999, 0.5]) * scan.undefined[0]).max() < 1e-15:
+            raise rate.refuse(scan.undefined)
+        if scan.error > 1e-3 or (reach >= _OLDEST_AGE and end > reach / 4):
+            raise infinite
+        if rate.tail or end <= reach / 4:
+            break
+        reach *= 2.0**21
+    if count == 0:
+        return 0.0, Profile()
+    coarse = np.concatenate([geometric_grid(min(end, 1.0) / 4, end), scan.detail, scan.breaks])
+    kept = np.unique(coarse[coarse <= end] if rate.opaque else np.append(0.0, scan.breaks))
+    points, weights = gauss_points(edges[: count + 1])
+    size = float(np.sum(rate(points) * weights))
+    return size, Profile(rate, kept, breaks=scan.breaks[scan.breaks <= end])
