@@ -1,5 +1,6 @@
 """Epidemic models in which any rate may depend on the time since entering a compartment."""
 
+from agemodels import checks
 from agemodels._data.contacts import check_reciprocity, read_contacts
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.flows import Death, Infection, Inflow, Move, Production, Pulse, Transition
@@ -34,6 +35,7 @@ __all__ = [
     "Transition",
     "bifurcation",
     "check_reciprocity",
+    "checks",
     "read_contacts",
     "sensitivity",
     "sweep",

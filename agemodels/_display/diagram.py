@@ -22,6 +22,7 @@ from agemodels._system.system import System
 
 _NAME_SIZE, _LABEL_SIZE, _LEGEND_HEIGHT, _WIDEST = 13, 10, 0.4, 10.0
 _MATH = "stix"  # In the default font an italic gamma looks like a y.
+_BY = "\0"  # marks a compartment that infects, among the formulas on an arrow
 _LINES: dict[str, dict[str, Any]] = {
     "infection": {"color": VERMILION, "linestyle": "-"},
     "transition": {"color": BLUE, "linestyle": "-"},
@@ -39,11 +40,6 @@ class Arrow(NamedTuple):
     kind: str
     label: str
 
-    @property
-    def is_formula(self) -> bool:
-        """An infection's label holds the user's names, and so is plain text."""
-        return self.kind != "infection"
-
 
 def arrows_of(system: System, flows: Sequence[Flow]) -> list[Arrow]:
     """The arrows of a model, without those whose rate is 0."""
@@ -51,9 +47,9 @@ def arrows_of(system: System, flows: Sequence[Flow]) -> list[Arrow]:
     terms: dict[tuple[str | None, str | None, str], list[str]] = {}
     flow: Any
     for index, flow in enumerate(flows):
-        rate = equations.rates[index]
-        if rate == "0":
+        if equations.rates[index] == "0":
             continue
+        rate = _typeset(flow.label, system.names[index]) if flow.label else equations.rates[index]
         if isinstance(flow, Death):
             for name in system.compartments if flow.of is None else listed(flow.of):
                 terms.setdefault((name, None, "entry or exit"), []).append(rate)
@@ -65,7 +61,9 @@ def arrows_of(system: System, flows: Sequence[Flow]) -> list[Arrow]:
             kind = "production" if isinstance(flow, Production) else "transition"
             factor = equations.share(share)
             if isinstance(flow, Infection):
-                kind, labels = "infection", list(flow.by)
+                kind = "infection"
+            if isinstance(flow, Infection) and not flow.label:
+                labels = [_BY + name for name in flow.by]
             elif rate.startswith("a =") and factor != "1":
                 labels = [rf"{factor}\ \mathrm{{at}}\ {rate}"]
             else:
@@ -74,19 +72,37 @@ def arrows_of(system: System, flows: Sequence[Flow]) -> list[Arrow]:
                 kind = "entry or exit"
             if kind != "production" or target is not None:
                 terms.setdefault((source, target, kind), []).extend(labels)
-    return [Arrow(*key, _label(key[2], parts)) for key, parts in terms.items()]
+    return [Arrow(*key, _label(parts)) for key, parts in terms.items()]
 
 
-def _label(kind: str, parts: list[str]) -> str:
-    if kind == "infection":
-        return textwrap.fill(printable(f"by {', '.join(dict.fromkeys(parts))}"), 14)
-    signs = ["" if not k or "=" in parts[k] + parts[k - 1] else "+" for k in range(len(parts))]
-    return "\n".join(f"${sign}{part}$" for sign, part in zip(signs, parts, strict=True))
+def _typeset(label: str, flow: str) -> str:
+    """The user's label as mathematics, refused now if it could not be drawn later."""
+    formula = label.strip().removeprefix("$").removesuffix("$")
+    try:
+        _half_size(f"${formula}$", _LABEL_SIZE, True)
+    except ValueError as fault:
+        raise ValueError(
+            f"the label {label!r} of {flow} cannot be typeset. Write LaTeX in a raw string, as in "
+            f"label=r'\\beta(a)'.{fault}"
+        ) from None
+    return formula
 
 
-def _half_size(label: str, size: float, is_formula: bool) -> complex:
+def _label(parts: list[str]) -> str:
+    """A line for each formula, then the compartments that infect, as plain text."""
+    carriers = dict.fromkeys(part.removeprefix(_BY) for part in parts if part.startswith(_BY))
+    terms = [part for part in parts if not part.startswith(_BY)]
+    signs = ["" if not k or "=" in terms[k] + terms[k - 1] else "+" for k in range(len(terms))]
+    lines = [f"${sign}{term}$" for sign, term in zip(signs, terms, strict=True)]
+    if carriers:
+        lines += textwrap.wrap(printable(f"by {', '.join(carriers)}").replace("$", r"\$"), 14)
+    return "\n".join(lines)
+
+
+def _half_size(label: str, size: float, is_label: bool) -> complex:
     font, lines = FontProperties(size=size, math_fontfamily=_MATH), label.split("\n")
-    widths = [text_to_path.get_text_width_height_descent(x, font, is_formula)[0] for x in lines]
+    measure = text_to_path.get_text_width_height_descent
+    widths = [measure(line, font, is_label and line.startswith("$"))[0] for line in lines]
     return complex(max(widths) + 2, 1.3 * size * len(lines)) / 144
 
 
@@ -96,7 +112,7 @@ def draw(system: System, flows: Sequence[Flow], ax: Axes | None) -> Axes:
     titles = [textwrap.fill(printable(name), 14) for name in names]
     sizes = np.array([_half_size(title, _NAME_SIZE, False) for title in titles])
     half = complex(max(sizes.real.max() + 0.1, 0.3), sizes.imag.max() + 0.12)
-    halves = [_half_size(arrow.label, _LABEL_SIZE, arrow.is_formula) for arrow in arrows]
+    halves = [_half_size(arrow.label, _LABEL_SIZE, True) for arrow in arrows]
     position: dict[str | None, int] = {name: k for k, name in enumerate(names)}
     ends = [(position.get(arrow.source), position.get(arrow.target)) for arrow in arrows]
     cells = grid_positions(len(names), [(a, b) for a, b in ends if a is not None and b is not None])
@@ -119,7 +135,7 @@ def draw(system: System, flows: Sequence[Flow], ax: Axes | None) -> Axes:
         line = _LINES[arrow.kind]
         _draw_arrow(ax, curve, scale, line)
         style = plain.copy()
-        style.update(parse_math=arrow.is_formula, color=line["color"], math_fontfamily=_MATH)
+        style.update(parse_math=True, color=line["color"], math_fontfamily=_MATH)
         ax.text(box.centre.real, box.centre.imag, arrow.label, size=_LABEL_SIZE * scale, **style)
     _add_legend(ax, {arrow.kind for arrow in arrows}, system.groups.labels, scale)
     return ax

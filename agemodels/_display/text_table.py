@@ -8,13 +8,18 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 
 _CELL = "text-align:left;vertical-align:top;max-width:none"
-_WIDTH = 100
+_WIDTH, _COLUMN = 100, 32
 
 
 class TextTable:
-    """Rows of text under `headings`. A cell whose text is a key of `tints` gets that background."""
+    """Rows of text under `headings`.
+
+    A cell whose text is a key of `tints` gets that background. In HTML, all but the first line of
+    a cell is folded away.
+    """
 
     def __init__(
         self,
@@ -30,13 +35,12 @@ class TextTable:
 
     def __repr__(self) -> str:
         rows = [self.headings, *self.rows]
-        widths = [max(len(row[k]) for row in rows) + 2 for k in range(len(self.headings) - 1)]
+        widths = [min(max(map(len, column)), _COLUMN) for column in zip(*rows, strict=True)]
+        widths[-1] = max(_WIDTH - sum(widths[:-1]) - 2 * len(widths[:-1]), _COLUMN)
         lines = [self.caption] if self.caption else []
-        for *first, last in rows:
-            start = "".join(cell.ljust(width) for cell, width in zip(first, widths, strict=True))
-            wrapped = textwrap.wrap(last, max(_WIDTH - len(start), 40)) or [""]
-            lines.append((start + wrapped[0]).rstrip())
-            lines += [" " * len(start) + line for line in wrapped[1:]]
+        for row in rows:
+            for parts in zip_longest(*map(_wrapped, row, widths), fillvalue=""):
+                lines.append("  ".join(map(str.ljust, parts, widths)).rstrip())
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -52,8 +56,22 @@ class TextTable:
     def _html_row(self, tag: str, row: Sequence[str]) -> str:
         cells = []
         for text in row:
-            style = f"{_CELL};white-space:{'nowrap' if len(text) <= 20 else 'normal'}"
+            style = f"{_CELL};white-space:{'nowrap' if len(text) <= 22 else 'normal'}"
             if text in self.tints:
                 style += f";background:{self.tints[text]}"
-            cells.append(f'<{tag} style="{style}">{html.escape(text)}</{tag}>')
+            cells.append(f'<{tag} style="{style}">{_folded(text)}</{tag}>')
         return f"<tr>{''.join(cells)}</tr>"
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    return [line for part in text.split("\n") for line in textwrap.wrap(part, max(width, 1))] or [
+        ""
+    ]
+
+
+def _folded(text: str) -> str:
+    first, *rest = html.escape(text).split("\n")
+    if not rest:
+        return first
+    summary = f'<summary style="display:list-item;cursor:pointer">{first}</summary>'
+    return f"<details>{summary}{'<br>'.join(rest)}</details>"

@@ -3,72 +3,20 @@
 from __future__ import annotations
 
 import json
-import numbers
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from agemodels._display.text_table import TextTable
+from agemodels.checks._claim import VERDICTS, Claim, check_severity, claims_table
+from agemodels.checks._outcome import Outcome, as_check
 
-FORMAT = 1
-VERDICTS = ("holds", "corrected", "not reproduced", "not applicable", "failed")
-# Translucent, so that the text stays readable in light and dark themes.
-TINTS = dict(
-    zip(VERDICTS, ("#009E7333", "#56B4E944", "#E69F0044", "#88888822", "#D55E0077"), strict=True)
-)
-
-Outcome = bool | np.bool_ | float
-
-
-@dataclass(frozen=True)
-class Claim:
-    """One row of a ledger."""
-
-    id: str
-    verdict: str
-    evidence: str
-
-    def __post_init__(self) -> None:
-        for field in ("id", "evidence"):
-            text = getattr(self, field)
-            if not isinstance(text, str):
-                raise TypeError(f"a claim's {field} must be text, not {text!r}")
-            if not text.strip():
-                raise ValueError(f"the {field} of claim {self.id!r} is empty: give some text")
-        if self.verdict not in VERDICTS:
-            raise ValueError(
-                f"{self.id!r} has the verdict {self.verdict!r}; use one of {', '.join(VERDICTS)}"
-            )
-
-
-def passes(outcome: Outcome, tolerance: float | None = None) -> bool:
-    """Read a check's outcome: a boolean, or an error with its tolerance. NaN never passes."""
-    is_boolean = isinstance(outcome, bool | np.bool_)
-    if tolerance is None and is_boolean:
-        return bool(outcome)
-    # Truthiness is no guide: NaN and any non-zero error are true.
-    if tolerance is None or is_boolean or not isinstance(outcome, numbers.Real):
-        raise TypeError(
-            "the outcome of a check is either True or False, or one measured error together with "
-            f"tolerance=; got {outcome!r} with tolerance={tolerance!r}"
-        )
-    if not 0 <= tolerance < np.inf:
-        raise ValueError(f"tolerance must be finite and not negative, got {tolerance!r}")
-    return bool(abs(outcome) <= tolerance)
-
-
-def verdict_on_erratum(printed: bool, repaired: bool | None) -> str:
-    """The verdict from whether the printed form and its repair (None: there is none) passed."""
-    if printed:
-        return "holds"
-    if repaired is None:
-        return "not reproduced"
-    return "corrected" if repaired else "failed"
+FORMAT = 2
 
 
 class Ledger:
@@ -83,7 +31,8 @@ class Ledger:
     ==============  ==========================================================
 
     A notebook shows a ledger as a table. Iterating gives its claims, and ``ledger[id]`` one of
-    them; each has an `id`, a `verdict` and `evidence`.
+    them; each has an `id`, a `verdict`, `evidence`, a `statement` and a `severity`. Recording a
+    claim returns its row, and replaces an earlier one with the same id.
 
     Parameters
     ----------
@@ -95,8 +44,8 @@ class Ledger:
     Examples
     --------
     >>> ledger = Ledger("my_paper", {"beta": 0.5})
-    >>> ledger.check("Equation 3", 2.5 - 0.5 / 0.2, "R0 is beta / gamma.", tolerance=1e-10)
-    >>> ledger["Equation 3"].verdict
+    >>> row = ledger.check("Equation 3", 2.5 - 0.5 / 0.2, "R0 is beta / gamma.", tolerance=1e-10)
+    >>> row.verdict
     'holds'
     """
 
@@ -110,34 +59,84 @@ class Ledger:
         self._claims: dict[str, Claim] = {}
 
     def check(
-        self, id: str, outcome: Outcome, evidence: str, *, tolerance: float | None = None
-    ) -> None:
+        self,
+        id: str,
+        outcome: Outcome,
+        evidence: str = "",
+        *,
+        tolerance: float | None = None,
+        statement: str | None = None,
+        applies: bool | np.bool_ = True,
+    ) -> Claim:
         """Record a claim that should pass: it "holds" or has "failed".
 
-        `outcome` is True or False, or a measured error when `tolerance` is given.
+        Parameters
+        ----------
+        id
+            The claim's name in the paper, such as "Theorem 2".
+        outcome
+            What a function of `agemodels.checks` returns, or a list of those, which must all pass.
+            Or True or False, or a measured error when `tolerance` is given.
+        evidence
+            What was found. It follows the checks' own evidence, if they have any.
+        statement
+            What the paper claims, in one line.
+        applies
+            False if the outcome comes from other values than the ledger's own, which makes the
+            claim "not applicable" unless it failed.
         """
-        self._add([Claim(id, "holds" if passes(outcome, tolerance) else "failed", evidence)])
+        check = as_check(outcome, tolerance)
+        verdict = "holds" if check else "failed"
+        return self._record(
+            Claim(id, verdict, _lines(check.evidence, evidence), statement), applies
+        )
 
     def erratum(
         self,
         id: str,
-        evidence: str,
+        evidence: str = "",
         *,
         printed: Outcome,
         repaired: Outcome | None = None,
         tolerance: float | None = None,
-    ) -> None:
+        statement: str | None = None,
+        severity: str | None = None,
+        applies: bool | np.bool_ = True,
+    ) -> Claim:
         """Record a doubtful claim from the outcomes of its printed and repaired forms.
 
         It "holds" if the printed form passes. Otherwise it is "corrected" if the repair passes,
         has "failed" if the repair does not, and is "not reproduced" if no repair is given.
-        """
-        repair = None if repaired is None else passes(repaired, tolerance)
-        self._add([Claim(id, verdict_on_erratum(passes(printed, tolerance), repair), evidence)])
 
-    def not_applicable(self, id: str, reason: str) -> None:
+        `severity` is kept if there is a discrepancy: "result" (false as stated), "proof" (a step
+        is wrong), "example" (a figure or a quoted number) or "misprint". For the rest, see `check`.
+        """
+        check_severity(id, severity)
+        forms = {"As printed": as_check(printed, tolerance)}
+        if repaired is not None:
+            forms["Repaired"] = as_check(repaired, tolerance)
+        if forms["As printed"]:
+            verdict, severity = "holds", None
+            forms.pop("Repaired", None)
+        elif repaired is None:
+            verdict = "not reproduced"
+        else:
+            verdict = "corrected" if forms["Repaired"] else "failed"
+        parts = {form: c.evidence.partition("\n") for form, c in forms.items() if c.evidence}
+        found = _lines(
+            " ".join(f"{form}: {first}" for form, (first, _, _) in parts.items()),
+            *(f"{form}: {rest}" for form, (_, _, rest) in parts.items() if rest),
+            evidence,
+        )
+        return self._record(Claim(id, verdict, found, statement, severity), applies)
+
+    def not_applicable(self, id: str, reason: str, *, statement: str | None = None) -> Claim:
         """Record a claim whose hypothesis these parameters do not meet."""
-        self._add([Claim(id, "not applicable", reason)])
+        return self._record(Claim(id, "not applicable", reason, statement))
+
+    def rows(self, *ids: str) -> TextTable:
+        """Some of the claims, as a table."""
+        return claims_table([self[id] for id in ids])
 
     def tally(self) -> dict[str, int]:
         """The number of claims with each of the five verdicts."""
@@ -177,20 +176,26 @@ class Ledger:
         if content["format"] < 1:
             raise ValueError(f"there is no format {content['format']}")
         ledger = cls(_field(content, "paper", str), _field(content, "parameters", dict))
-        ledger._add(
-            Claim(*(_field(row, key, str) for key in ("id", "verdict", "evidence")))
-            for row in _field(content, "claims", list)
-        )
+        for row in _field(content, "claims", list):
+            entries = [_field(row, key, str) for key in ("id", "verdict", "evidence")]
+            if content["format"] > 1:
+                entries += [_field(row, key, str, type(None)) for key in ("statement", "severity")]
+            if entries[0] in ledger:
+                raise ValueError(f"{entries[0]!r} is in the ledger already")
+            ledger._record(Claim(*entries))
         return ledger
 
-    def _add(self, claims: Iterable[Claim]) -> None:
-        for claim in claims:
-            if claim.id in self._claims:
-                raise ValueError(
-                    f"{claim.id!r} is in the ledger already: give each claim its own id, or "
-                    "start a new Ledger to check it again"
-                )
-            self._claims[claim.id] = claim
+    def _record(self, claim: Claim, applies: bool | np.bool_ = True) -> Claim:
+        if not isinstance(applies, bool | np.bool_):
+            raise TypeError(f"applies must be True or False, not {applies!r}")
+        if not applies and claim.verdict not in ("failed", "not applicable"):
+            reason = (
+                "The values in use are not those that this claim is about.\n"
+                f"On values that are, the verdict is '{claim.verdict}'. {claim.evidence}"
+            )
+            claim = Claim(claim.id, "not applicable", reason, claim.statement)
+        self._claims[claim.id] = claim
+        return claim
 
     def __iter__(self) -> Iterator[Claim]:
         return iter(self._claims.values())
@@ -217,10 +222,11 @@ class Ledger:
         return self._table()._repr_html_()
 
 
-def claims_table(claims: Iterable[Claim], caption: str = "") -> TextTable:
-    """Claims as a table, one to a row."""
-    rows = [(claim.id, claim.verdict, claim.evidence) for claim in claims]
-    return TextTable(("claim", "verdict", "evidence"), rows, caption, TINTS)
+def _lines(*parts: str) -> str:
+    for part in parts:
+        if not isinstance(part, str):
+            raise TypeError(f"a claim's evidence must be text, not {part!r}")
+    return "\n".join(filter(None, parts))
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -262,9 +268,9 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-def _field(record: Any, key: str, kind: type) -> Any:
+def _field(record: Any, key: str, *kinds: type) -> Any:
     if not isinstance(record, dict) or key not in record:
         raise ValueError(f"the entry {key!r} is missing")
-    if type(record[key]) is not kind:
-        raise ValueError(f"{key!r} should be of type {kind.__name__}, not {record[key]!r}")
+    if type(record[key]) not in kinds:
+        raise ValueError(f"{key!r} should be of type {kinds[0].__name__}, not {record[key]!r}")
     return record[key]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import agemodels as am
+from agemodels import checks
 
 # Never regenerate this file: it stands for the ledgers that users have stored.
 FORMAT_1 = Path(__file__).parent / "ledger_format_1.json"
@@ -59,12 +60,50 @@ def test_an_erratum_is_judged_by_both_forms(outcomes, verdict):
     assert ledger["Equation 2"].verdict == verdict
 
 
-def test_a_repeated_id_is_refused_and_the_first_claim_stays():
+def test_checking_again_replaces_the_row_in_its_place():
     ledger = am.Ledger("p")
     ledger.not_applicable("Theorem 1", "R0 < 1")
-    with pytest.raises(ValueError, match="'Theorem 1' is in the ledger already"):
-        ledger.check("Theorem 1", True, "evidence")
-    assert [claim.verdict for claim in ledger] == ["not applicable"]
+    ledger.check("Theorem 2", False, "evidence")
+    row = ledger.check("Theorem 1", True, "evidence")
+    assert [claim.verdict for claim in ledger] == ["holds", "failed"]
+    assert row == ledger["Theorem 1"]
+
+
+def test_a_row_shows_one_line_and_folds_the_rest():
+    row = am.Ledger("p").erratum(
+        "Equation 4.6",
+        "A long note.",
+        statement="The incidence solves a quadratic.",
+        severity="misprint",
+        printed=[checks.agree(1, 1), checks.agree(7.603, 8.979)],
+        repaired=checks.agree(8.979, 8.979),
+    )
+    shown, folded = row._repr_html_().split("</summary>")
+    for text in ("solves a quadratic", "corrected (misprint)", "7.603, against 8.979"):
+        assert text in shown
+    assert "A long note." in folded
+
+
+def test_only_a_discrepancy_has_a_severity():
+    ledger = am.Ledger("p")
+    assert ledger.erratum("a", "e", printed=True, severity="proof").severity is None
+    assert ledger.erratum("b", "e", printed=False, severity="proof").severity == "proof"
+    with pytest.raises(ValueError, match="severity 'grave'.*misprint"):
+        ledger.erratum("c", "e", printed=True, severity="grave")
+
+
+def test_format_2_is_written_and_read_back(tmp_path):
+    ledger = am.Ledger("p")
+    ledger.erratum("Theorem 4", "e", printed=False, statement="It is stable.", severity="result")
+    ledger.check("Theorem 5", True, "e")
+    ledger.write(tmp_path / "a.json")
+    content = json.loads((tmp_path / "a.json").read_bytes())
+    assert content["format"] == 2
+    assert [(row["statement"], row["severity"]) for row in content["claims"]] == [
+        ("It is stable.", "result"),
+        (None, None),
+    ]
+    assert list(am.Ledger.read(tmp_path / "a.json")) == list(ledger)
 
 
 def test_text_stays_text_in_html():
@@ -82,13 +121,15 @@ def test_plain_text_is_wrapped_and_loses_no_word():
     assert repr(ledger).count("word") == 80
 
 
-def test_a_stored_format_1_ledger_opens_and_is_written_back_unchanged(tmp_path):
+def test_a_stored_format_1_ledger_opens_whole(tmp_path):
     ledger = am.Ledger.read(FORMAT_1)
     assert ledger.tally() == dict.fromkeys(VERDICTS, 1)
     assert "λ" in ledger["Theorem 1"].evidence
     ledger.write(tmp_path / "new" / "copy.json")
     written = json.loads((tmp_path / "new" / "copy.json").read_bytes())
-    assert written == json.loads(FORMAT_1.read_bytes())
+    stored = json.loads(FORMAT_1.read_bytes())
+    rows = [row | {"statement": None, "severity": None} for row in stored["claims"]]
+    assert written == stored | {"format": 2, "claims": rows}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -100,7 +141,7 @@ def test_a_ledger_saved_again_by_an_editor_opens(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format": 1', '"format": 2', "format 2.*Upgrade"),
+        ('"format": 1', '"format": 3', "format 3.*Upgrade"),
         ('"format": 1', '"format": 0', "no format 0"),
         ('"format": 1', '"format": true', "'format' should be"),
         ('"claims"', '"rows"', "'claims' is missing"),

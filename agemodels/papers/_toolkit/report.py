@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from agemodels._display.text_table import TextTable
-from agemodels.checks._ledger import Claim, Ledger, claims_table, passes, write_atomically
+from agemodels.checks._ledger import Claim, Ledger, claims_table, write_atomically
+from agemodels.checks._outcome import passes
 
 if TYPE_CHECKING:
     import numpy as np
@@ -67,7 +68,7 @@ class Report:
     def finish(self) -> Ledger:
         """Save the ledger as PAPER.json, and return it."""
         ledger = Ledger(self.paper, self.parameters)
-        ledger._add(self._claims.values())
+        ledger._claims = dict(self._claims)
         if (folder := _output_folder()) is not None:
             ledger.write(folder / f"{self.paper}.json")
         return ledger

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels.checks._ledger import passes
+from agemodels.checks._outcome import passes
 from agemodels.papers._toolkit.calculus import Array
 from agemodels.papers._toolkit.verdicts import Check
 from agemodels.papers._toolkit.wording import number, within

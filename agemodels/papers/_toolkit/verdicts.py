@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels.checks._ledger import Claim, passes, verdict_on_erratum
+from agemodels.checks._ledger import Claim
+from agemodels.checks._outcome import passes
 from agemodels.papers._toolkit.wording import numbers, within
 
 
@@ -50,7 +51,7 @@ def erratum(
     claim has "failed" if one of them does not.
     """
     expected = [check for check in (repaired, *also) if check is not None]
-    verdict = verdict_on_erratum(bool(printed), None if repaired is None else bool(repaired))
+    verdict = "holds" if printed else "not reproduced" if repaired is None else "corrected"
     parts = [check.evidence for check in also] + [f"As printed: {printed.evidence}"]
     if repaired is not None:
         parts.append(f"Repaired: {repaired.evidence}")

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agemodels._display.text_table import TextTable
-from agemodels.checks._ledger import TINTS, passes
+from agemodels.checks._claim import TINTS
+from agemodels.checks._outcome import passes
 
 
 def number(value: complex, digits: int = 4, *, zero: float = 0.0) -> str:
