@@ -22,7 +22,7 @@ from agemodels.checks._outcome import Check
 from agemodels.checks._wording import number
 
 _EDGE = 1e-9  # The quantiles 0 and 1 may be infinite.
-_SAMPLED_SHARE = 0.3
+_SAMPLED_SHARE = 0.15  # Failures tend to lie in narrow valleys, which only a descent reaches.
 _FIRST_STEP = 0.25
 _TRIES_A_DESCENT = 25  # for each parameter
 
@@ -172,8 +172,10 @@ def _explore(trials: _Trials, seed: int) -> None:
     while True:
         points = sobol.random(batch)
         margins = np.array([trials(point) for point in points])
-        order = np.argsort(margins, kind="stable")
-        for start in points[order[margins[order] < 1e300]][: max(batch // 16, 1)]:
+        levels, first, counts = np.unique(margins, return_index=True, return_counts=True)
+        # Points that share a margin lie on a plateau, where new samples do more than a descent.
+        starts = points[first[(counts == 1) & (levels < 1e300)]]
+        for start in starts[: max(batch // 16, 1)]:
             inwards = np.where(start < 0.5, _FIRST_STEP, -_FIRST_STEP)
             options = {
                 "initial_simplex": np.vstack([start, start + np.diag(inwards)]),

@@ -22,6 +22,13 @@ def test_a_descent_finds_what_sampling_misses():
     assert not found.check and "x = 0." in found.check.evidence
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_flat_margin_is_sampled_throughout(seed):
+    """256 Sobol points put one in each 256th of an axis, so they cannot miss this strip."""
+    found = checks.counterexample(lambda x, y: -1 if 0.7 < x < 0.708 else 1, SQUARE, 256, seed)
+    assert found.found
+
+
 def test_a_true_claim_spends_the_budget_and_reports_its_closest_call():
     calls = []
     found = checks.counterexample(lambda x, y: calls.append(x) or x + 0.5, SQUARE, budget=57)
