@@ -153,6 +153,10 @@ class Infection(Flow):
         Without it, and without a matrix in `by`, groups do not mix.
     among : sequence of str, optional
         Divide each group's pressure by its current size in these compartments.
+    bands : sequence of float, optional
+        Makes `contact` a matrix between bands of age, as surveys give it. These are the ages at
+        which the bands start, or all their edges. `among` and `incidence` then act band by band,
+        and groups mix only through a matrix in `by`.
     keep_age : bool
         People arrive with the age that they had, and not at age 0.
     forcing, feedback, label : optional
@@ -167,6 +171,7 @@ class Infection(Flow):
     susceptibility: Any = 1
     contact: Any = None
     among: str | Sequence[str] | None = None
+    bands: Any = field(default=None, kw_only=True)
     keep_age: bool = field(default=False, kw_only=True)
 
 

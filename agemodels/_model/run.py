@@ -134,6 +134,8 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     system.refuse_unsupported("simulate", "schedule")
 
     system.refuse_unsupported("simulate", "keep_age")
+    if any(weight.constant is None for weight in system.crowd_weights):
+        raise ValueError("simulate cannot handle among= with bands=.")
 
     if not is_number(rtol):
         raise TypeError(f"rtol must be a number, not {rtol!r}.")

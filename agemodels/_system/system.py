@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -21,6 +23,8 @@ from agemodels._language.flows import (
 )
 from agemodels._language.forms import Array, increasing, is_number, non_negative
 from agemodels._language.groups import Groups, is_matrix, is_sequence
+from agemodels._system.bands import EVERY_AGE, Band, checked_bands, confined
+from agemodels._system.clocks import clocks, refuse_late_arrivals
 from agemodels._system.fluxes import UNIT, Factor, Flux, Pressure, Reading, Schedule, Targets
 from agemodels._system.functions import Feedback, UserFunction
 from agemodels._system.rates import FixedRate, Rate, as_rate
@@ -35,6 +39,9 @@ class System:
         Those that run all the time, and those that act in an instant.
     names : list of str
         What messages call each flow.
+    crowds, crowd_weights : list of tuples of states, and list of Rate
+        What divides a pressure: the people in those states, weighted by age. The weight is `UNIT`
+        unless the crowd is one band of ages.
     """
 
     def __init__(self, compartments: Sequence[str], flows: Sequence[Flow], groups: Any) -> None:
@@ -46,6 +53,9 @@ class System:
         self.names: list[str] = []
         self.readings: list[Reading] = []
         self.crowds: list[tuple[int, ...]] = []
+        self.crowd_weights: list[Rate] = []
+        self._crowd_index: dict[tuple[tuple[int, ...], Rate], int] = {}
+        self._confined_rates: dict[tuple[Rate | float, Band], Rate] = {}
         self._reading_index: dict[Reading, int] = {}
         self._rates: dict[tuple[int, bool], tuple[Any, Rate]] = {}
         self._functions: dict[tuple[int, int], UserFunction] = {}
@@ -57,6 +67,7 @@ class System:
             if flux.kind in ("transition", "infection"):
                 self.leaving[flux.source].append(index)
         self._refuse_tied_deadlines()
+        refuse_late_arrivals(self)
 
     def refuse_unsupported(self, task: str, *features: str) -> None:
         """Refuse, by name, the first flow with one of `features`, which are fields of a flux."""
@@ -167,16 +178,17 @@ class System:
             self.states(flow.source, name),
             self._targets(flow.to, name, may_leave=True),
             self._rates_of(flow.susceptibility, f"the susceptibility of {name}"),
-            self._pressures(flow, name),
+            self._pressures_by_band(flow, name),
             self._functions_of(flow.incidence, f"the incidence of {name}", ("S", "J")),
             strict=True,
         )
         return [
             Flux(
-                "infection", index, source, targets, rate, new_generation=True, pressure=pressure,
-                incidence=incidence, keep_age=bool(flow.keep_age and targets),
+                "infection", index, source, targets, self._confined(rate, band), pressure=pressure,
+                new_generation=True, incidence=incidence, keep_age=bool(flow.keep_age and targets),
             )
-            for source, targets, rate, pressure, incidence in parts
+            for source, targets, rate, pressures, incidence in parts
+            for band, pressure in pressures.items()
         ]  # fmt: skip
 
     def _moves(self, index: int, flow: Move, name: str) -> list[Flux]:
@@ -213,14 +225,36 @@ class System:
             for part in zip(sources, targets, shares, strict=True)
         ]
 
-    def _pressures(self, flow: Infection, name: str) -> list[Pressure]:
+    def _pressures_by_band(self, flow: Infection, name: str) -> list[dict[Band, Pressure]]:
+        """For each group, the pressure on each band of ages."""
+        if flow.bands is None:
+            return [{EVERY_AGE: p} for p in self._pressures(flow, name, flow.contact, EVERY_AGE)]
+        bands, contact = checked_bands(flow.bands, flow.contact, name)
+        by_group = []
+        for parts in zip(*(self._pressures(flow, name, None, band) for band in bands), strict=True):
+            readings, weights, crowds = map(np.concatenate, zip(*parts, strict=True))
+            rows = np.repeat(contact, [len(part.weights) for part in parts], axis=1) * weights
+            pressures = (Pressure(readings[w > 0], w[w > 0], crowds[w > 0]) for w in rows)
+            by_group.append(dict(zip(bands, pressures, strict=True)))
+        return by_group
+
+    def _confined(self, rate: Rate, band: Band) -> Rate:
+        """One `Rate` for each rate and band, so that equal ones are integrated once."""
+        if band == EVERY_AGE:
+            return rate
+        key = rate if rate.constant is None else rate.constant, band
+        if key not in self._confined_rates:
+            self._confined_rates[key] = confined(rate, band)
+        return self._confined_rates[key]
+
+    def _pressures(self, flow: Infection, name: str, contact: Any, band: Band) -> list[Pressure]:
+        """The pressure on each group from those whose age lies in `band`."""
         if not hasattr(flow.by, "items") or not len(flow.by):
             raise TypeError(
                 f"by of {name} must map compartments to infectivities, as in {{'I': 2}}."
             )
         count = self.groups.count
         saturations = self._functions_of(flow.saturation, f"the saturation of {name}", ("u",))
-        contact = flow.contact
         if contact is not None:
             contact = self.groups.numbers(contact, f"the contact matrix of {name}")
         readings, weights = [], []
@@ -233,23 +267,25 @@ class System:
             else:
                 rows = [infectivity]
                 mixing = np.eye(count) if contact is None else contact
+            reading = partial(self._reading, band)
             table = np.array(
                 [
-                    list(map(self._reading, states, self._rates_of(row, label), saturations))
+                    list(map(reading, states, self._rates_of(row, label), saturations))
                     for row in rows
                 ]
             )
             readings.append(table[..., 0].astype(int) + np.zeros((count, 1), dtype=int))
             weights.append(table[..., 1] * mixing)
-        crowds = np.array(self._crowds(flow.among, name) * len(readings))
+        crowds = np.array(self._crowds(flow.among, name, band) * len(readings))
         pairs = zip(np.concatenate(readings, axis=1), np.concatenate(weights, axis=1), strict=True)
         return [Pressure(r[w > 0], w[w > 0], crowds[w > 0]) for r, w in pairs]
 
     def _reading(
-        self, state: int, rate: Rate, saturation: UserFunction | None
+        self, band: Band, state: int, rate: Rate, saturation: UserFunction | None
     ) -> tuple[int, float]:
         """Register a reading. Returns its index and the constant factored out of it."""
-        reading = Reading(state, rate if rate.constant is None else UNIT, saturation)
+        weight = self._confined(rate if rate.constant is None else UNIT, band)
+        reading = Reading(state, weight, saturation)
         if rate.constant == 0:
             return 0, 0.0
         if reading not in self._reading_index:
@@ -257,15 +293,17 @@ class System:
             self.readings.append(reading)
         return self._reading_index[reading], rate.constant or 1.0
 
-    def _crowds(self, among: Any, name: str) -> list[int]:
+    def _crowds(self, among: Any, name: str, band: Band) -> list[int]:
         if among is None:
             return [-1] * self.groups.count
-        context = f"among of {name}"
+        context, weight = f"among of {name}", self._confined(UNIT, band)
         crowds = list(zip(*(self.states(c, context) for c in _listed(among, context)), strict=True))
-        if crowds[0] not in self.crowds:
-            self.crowds += crowds
-        first = self.crowds.index(crowds[0])
-        return list(range(first, first + self.groups.count))
+        for crowd in crowds:
+            if (crowd, weight) not in self._crowd_index:
+                self._crowd_index[crowd, weight] = len(self.crowds)
+                self.crowds.append(crowd)
+                self.crowd_weights.append(weight)
+        return [self._crowd_index[crowd, weight] for crowd in crowds]
 
     def _targets(self, to: Any, name: str, may_leave: bool = False) -> list[Targets]:
         if to is None and not may_leave:
@@ -333,9 +371,11 @@ class System:
         for state, exits in enumerate(self.leaving):
             rates = (self.fluxes[index].rate for index in exits)
             ends = sorted(rate.end for rate in rates if isinstance(rate, FixedRate))
-            if len(ends) > 1 and ends[0] == ends[1]:
+            tied = [end for end, later in pairwise(ends) if end == later]
+            # On a kept clock, people can be older than the first deadline.
+            if tied and (tied[0] == ends[0] or any(state in clock for clock in clocks(self))):
                 raise ValueError(
-                    f"two flows take everyone out of {self.describe(state)} at age {ends[0]:g}. "
+                    f"two flows take everyone out of {self.describe(state)} at age {tied[0]:g}. "
                     "Write one Transition with shares instead."
                 )
 
