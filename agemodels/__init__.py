@@ -1,8 +1,9 @@
 """Epidemic models in which any rate may depend on the time since entering a compartment."""
 
 from agemodels import checks
-from agemodels._data.contacts import check_reciprocity, read_contacts
-from agemodels._language.errors import AccuracyWarning
+from agemodels._data.contacts import read_contacts
+from agemodels._data.reciprocity import check_reciprocity
+from agemodels._language.errors import AccuracyWarning, InputWarning
 from agemodels._language.flows import Death, Infection, Inflow, Move, Production, Pulse, Transition
 from agemodels._language.forms import Fixed, Piecewise, Table
 from agemodels._model.equilibrium import Equilibrium
@@ -23,6 +24,7 @@ __all__ = [
     "Fixed",
     "Infection",
     "Inflow",
+    "InputWarning",
     "Ledger",
     "Model",
     "Move",

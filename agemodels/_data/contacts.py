@@ -1,34 +1,42 @@
-"""Contact matrices: reading one, and checking it against the sizes of the groups."""
+"""Reading a contact matrix, square or with a line for each pair of groups."""
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from agemodels._data.sheet import Row, Sheet, as_text, is_numeric
-from agemodels._language.forms import Array, non_negative
-from agemodels._language.groups import Groups, is_matrix
+from agemodels._data.sheet import TOTAL, Row, Sheet, as_text, counts_up, is_numeric, value_columns
+
+_THE_CONTACT = re.compile(r"^to\b|^to_|con?tact(?!or|er)|^cnt|target|^col", re.I)
 
 
 def read_contacts(
     path: str | os.PathLike[str],
     *,
+    column: str | int | None = None,
+    where: Mapping[str, Any] | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Any:
-    """Read a square contact matrix from a CSV, TSV or xlsx file.
+    """Read a contact matrix from a CSV, TSV or xlsx file.
 
     Row k, column j is the rate at which one person in group k meets people of group j. Some
     sources publish the transpose: see `check_reciprocity`.
 
+    The file holds the square matrix, or a line for each pair of groups: the person's group, then
+    that of their contacts, unless headings such as "to" and "from" say otherwise.
+
     Parameters
     ----------
     path : str or path
+    column, where : optional
+        As in `Table.read`, for a file with a line for each pair.
     sheet, decimal, encoding : optional
         As in `Table.read`.
 
@@ -38,7 +46,13 @@ def read_contacts(
         A DataFrame, with its columns in the order of its rows, if the file labels the groups.
     """
     file = Sheet(path, sheet, decimal, encoding)
-    across, down, rows = _without_labels(file)
+    if not (found := _from_pairs(file, column, where)):
+        if column is not None or where is not None:
+            raise file.fault(
+                "column= and where= are for a file with a line for each pair of groups."
+            )
+        found = _without_labels(_labels_first(file.rows))
+    across, down, rows = found
     file.settle_decimal(cell for row in rows for cell in row.cells)
     matrix = np.array([[file.number(row, j) for j in range(len(row.cells))] for row in rows])
     if matrix.shape[0] != matrix.shape[1]:
@@ -56,6 +70,8 @@ def read_contacts(
         if sorted(position) == sorted(map(key, down)) and down:
             matrix, across = matrix[:, [position[key(label)] for label in down]], []
             break
+    if across and counts_up(down, 1):
+        down = []  # R's row numbers
     across, down = _unless_automatic(across), _unless_automatic(down)
     if not (labels := down or across):
         return matrix
@@ -69,12 +85,79 @@ def read_contacts(
     return pd.DataFrame(matrix, index=labels, columns=labels)
 
 
-def _without_labels(file: Sheet) -> tuple[list[str], list[str], list[Row]]:
-    """The labels of the columns and of the rows, empty if there are none, and the numbers."""
-    rows = file.rows
+def _first_with_numbers(rows: list[Row]) -> int:
     start = len(rows) - 1
     while start and any(map(is_numeric, rows[start - 1].cells)):
         start -= 1
+    return start
+
+
+def _from_pairs(
+    file: Sheet, column: str | int | None, where: Mapping[str, Any] | None
+) -> tuple[list[str], list[str], list[Row]] | None:
+    """As `_without_labels`, if two columns hold the same labels, each several times."""
+    start = next(n for n, row in enumerate(file.rows) if any(map(is_numeric, row.cells)))
+    firsts = [row.cells[0] for row in file.rows]
+    while start and firsts[start - 1] and firsts[start - 1] in firsts[start:]:
+        start -= 1  # a line whose value is mistyped is no header
+    header = file.rows[start - 1] if start else Row(0, [""] * len(file.rows[0].cells))
+    rows, names = file.rows[start:], list(map(as_text, header.cells))
+    numeric = value_columns(rows)
+    labels = [{as_text(row.cells[k]) for row in rows} for k in range(len(names))]
+    for person, contact in itertools.combinations(range(len(names)), 2):
+        groups = labels[person]
+        if person in numeric:  # Numbers may agree by chance in a matrix, which is not this tall.
+            paired = groups == labels[contact] and len(rows) >= len(groups) ** 2 > len(numeric)
+        else:
+            paired = len(groups & labels[contact] - {""}) > 1 and len(groups) < len(rows)
+        if paired and len(groups) > 1:
+            break
+    else:
+        return None
+    if _THE_CONTACT.search(names[person]) and not _THE_CONTACT.search(names[contact]):
+        person, contact = contact, person
+    rows = file.select(header, rows, where)
+    file.refuse_several_tables(header, rows, [person, contact])
+    holding = [k for k in value_columns(rows) if k not in (person, contact) and (k or names[k])]
+    if column is None and len(holding) != 1:
+        choices = [names[k] or k for k in holding]
+        raise file.fault(f"{len(holding)} columns hold values. Pass column=, one of {choices}.")
+    chosen = holding[0] if column is None else file.column(header, column)
+    file.settle_decimal(row.cells[chosen] for row in rows)
+    rates: dict[tuple[str, ...], float] = {}
+    for row in rows:
+        pair = as_text(row.cells[person]), as_text(row.cells[contact])
+        if pair in rates:
+            raise file.fault(f"the pair {pair} is given twice. Keep one.", row)
+        rates[pair] = file.number(row, chosen)
+    order = list(dict.fromkeys(label for pair in rates for label in pair))
+    order = [group for group in order if not TOTAL.fullmatch(group)]
+    for missing in itertools.product(order, order):
+        if missing not in rates:
+            raise file.fault(f"the pair {missing} is missing. Add it, or mend a misspelt label.")
+    return order, order, [Row(0, [rates[k, j] for j in order]) for k in order]
+
+
+def _labels_first(rows: list[Row]) -> list[Row]:
+    """Move a column of labels to the left, and drop columns of totals, notes and row numbers."""
+    start = _first_with_numbers(rows)
+    columns = [list(map(as_text, cells)) for cells in zip(*(r.cells for r in rows), strict=True)]
+    # Headings that are numbers make the header look like the first row of the matrix.
+    head = start - 1 if start and not any(TOTAL.fullmatch(c[start]) for c in columns) else start
+    kept = [k for k, cells in enumerate(columns) if not (k and TOTAL.fullmatch(cells[head]))]
+    texts = [k for k in kept if not any(map(is_numeric, columns[k][start:]))]
+    numbers = [k for k in kept if k not in texts]
+    headings = {columns[k][head].casefold() for k in numbers}
+    matching = [k for k in texts if {x.casefold() for x in columns[k][head + 1 :]} <= headings]
+    labels = (matching or [k for k in texts if k == 0])[:1]
+    if labels and numbers and not columns[numbers[0]][head] and numbers[0] < labels[0]:
+        numbers = numbers[1:]
+    return [Row(line, [cells[k] for k in labels + numbers]) for line, cells in rows]
+
+
+def _without_labels(rows: list[Row]) -> tuple[list[str], list[str], list[Row]]:
+    """The labels of the columns and of the rows, empty if there are none, and the numbers."""
+    start = _first_with_numbers(rows)
     width = max(k + 1 for row in rows[start:] for k, cell in enumerate(row.cells) if cell != "")
     while rows[start + 1 :] and len(rows[start].filled) < width - 1:
         start += 1  # past a title with a year in it
@@ -113,55 +196,3 @@ def _unless_automatic(labels: list[str]) -> list[str]:
 def _as_in_r(label: str) -> str:
     """R writes the heading 0-4 as X0.4."""
     return re.sub(r"\W", ".", label).removeprefix("X")
-
-
-def check_reciprocity(contact: Any, sizes: Any, tolerance: float = 0.25) -> float:
-    """Check that group k meets group j about as often, in total, as j meets k.
-
-    With totals T[k, j] = sizes[k] · contact[k][j], the imbalance is Σ|T − Tᵀ| / Σ(T + Tᵀ) over the
-    pairs of different groups: 0 for a reciprocal matrix, and at most 1.
-
-    Parameters
-    ----------
-    contact : matrix
-    sizes : sequence of float
-        The people in each group. pandas objects and mappings are matched by label.
-    tolerance : float
-        The largest imbalance to accept. Surveys are never exactly reciprocal.
-
-    Returns
-    -------
-    float
-        The imbalance.
-
-    Raises
-    ------
-    ValueError
-        If the imbalance is above `tolerance`, or more than a tenth above that of the transpose.
-    """
-    if not is_matrix(contact):
-        raise TypeError("contact must be a matrix, with a row and a column for each group.")
-    groups = Groups(len(contact))
-    matrix = groups.numbers(contact, "the contact matrix")
-    people = np.array(
-        [non_negative(size, "a group's size") for size in groups.spread(sizes, "sizes")]
-    )
-    given, transposed = _imbalance(people[:, None] * matrix), _imbalance(people[:, None] * matrix.T)
-    if given > max(1.1 * transposed, 1e-9):
-        raise ValueError(
-            f"the contact matrix looks transposed: its imbalance is {given:.2g}, against "
-            f"{transposed:.2g} for its transpose. Row k must hold the contacts of one person in "
-            "group k: use contact.T."
-        )
-    if given > non_negative(tolerance, "tolerance"):
-        raise ValueError(
-            f"the contact matrix is not reciprocal: its imbalance is {given:.2g} (transposed, "
-            f"{transposed:.2g}), above the tolerance of {tolerance:g}. Check that the sizes are "
-            "those of its groups, in the same order."
-        )
-    return given
-
-
-def _imbalance(totals: Array) -> float:
-    between = 2 * np.sum(totals - np.diag(np.diag(totals)))
-    return float(np.abs(totals - totals.T).sum() / between) if between else 0.0

@@ -11,11 +11,11 @@ import os
 import re
 import unicodedata
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agemodels._language.errors import unknown_name
+from agemodels._language.errors import unknown_name, warn_of_input
 from agemodels._language.forms import describe_bad
 
 _MOST_BYTES = 50_000_000
@@ -28,7 +28,13 @@ _MARKS = [  # UTF-32 comes first, as its mark begins with that of UTF-16.
     (codecs.BOM_UTF8, "utf-8"),
 ]
 _CLEAN = str.maketrans({"\u2212": "-", **dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a")})
-_FOOTER = re.compile(r"(grand )?totals?:?|sum|all ages|(sources?|notes?) ?:.*", re.I)
+TOTAL = re.compile(r"(grand |row |column )?totals?:?|sum|all( ages| groups)?", re.I)
+_NOTE = re.compile(r"(sources?|notes?) ?:.*", re.I)
+_UNIT = re.compile(
+    r"[-–%]?|[(\[].*[)\]]|units?|.*(\bper |/ ?)(unit|day|week|month|year|person|\d).*"
+    r"|(in )?(days|weeks|months|years)",
+    re.I,
+)
 _NUMBER = {
     point: re.compile(
         rf"(?P<sign>[+-]?)(?=\{point}?\d)"
@@ -75,8 +81,20 @@ def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
+def counts_up(cells: Sequence[Cell], *firsts: int) -> bool:
+    """Whether the cells are row numbers that begin at one of `firsts`."""
+    numbers = list(map(as_text, cells))
+    return any(numbers == [str(first + k) for k in range(len(cells))] for first in firsts)
+
+
+def value_columns(rows: Sequence[Row]) -> list[int]:
+    """The columns that are at least half numbers. The others hold labels or notes."""
+    columns = enumerate(zip(*(row.cells for row in rows), strict=True))
+    return [k for k, cells in columns if 2 * sum(map(is_numeric, cells)) >= len(cells)]
+
+
 class Sheet:
-    """The rows of a file, all of one length, without blanks, comments, titles and footers."""
+    """The rows of a file, all of one length, without blanks, titles, units, totals and notes."""
 
     def __init__(
         self,
@@ -99,9 +117,7 @@ class Sheet:
             raise self.fault("this is a text file, which has no sheets. Leave out sheet=.")
         else:
             rows = self._split(self._decode(content, encoding))
-        while rows and _is_footer(rows[-1]):
-            rows.pop()
-        rows = list(itertools.dropwhile(_is_title, rows))
+        rows = _table_alone(rows)
         if not _count_numbers(rows):
             raise self.fault(
                 "found no table of numbers. It needs two columns or more, separated by commas, "
@@ -115,6 +131,62 @@ class Sheet:
     def fault(self, problem: str, row: Row | None = None) -> ValueError:
         """An error that names the file and the line."""
         return ValueError(f"{self.path.name}{f', line {row.line}' if row else ''}: {problem}")
+
+    def doubt(self, problem: str) -> None:
+        """Warn, in the name of the file."""
+        warn_of_input(f"{self.path.name}: {problem}")
+
+    def column(self, header: Row, name: str | int) -> int:
+        """The position of a column that is given by its heading, or by that position."""
+        names = list(map(as_text, header.cells))
+        if isinstance(name, int) and 0 <= name < len(names):
+            return name
+        if names.count(str(name)) > 1:
+            raise self.fault(f"two columns are headed {name!r}. Give its position instead.")
+        if str(name) not in names:
+            raise self.fault(
+                unknown_name("column", name, (x or str(k) for k, x in enumerate(names)))
+            )
+        return names.index(str(name))
+
+    def select(self, header: Row, rows: list[Row], where: Mapping[str, Any] | None) -> list[Row]:
+        """The rows that `where` asks for, with the cells that it went by left blank."""
+        if not isinstance(where, Mapping | None):
+            raise TypeError(
+                f"where must map headings to values, as {{'Year': 2020}}, not {where!r}."
+            )
+        for name, value in (where or {}).items():
+            k = self.column(header, name)
+            held = [as_text(row.cells[k]) for row in rows]
+            wanted = as_text(value) if isinstance(value, float) else str(value)
+            if wanted not in held:
+                raise self.fault(unknown_name(str(name), wanted, dict.fromkeys(held)))
+            kept = itertools.compress(rows, (text == wanted for text in held))
+            rows = [Row(line, [*cells[:k], "", *cells[k + 1 :]]) for line, cells in kept]
+        return rows
+
+    def refuse_several_tables(self, header: Row, rows: list[Row], keys: Sequence[int]) -> None:
+        """If the `keys` columns repeat, name the columns that tell the repeats apart."""
+
+        def count(*columns: int) -> int:
+            return len({tuple(row.cells[k] for k in columns) for row in rows})
+
+        entries = count(*keys)
+        splitting = [
+            k
+            for k in range(len(header.cells))
+            if k not in keys and 1 < count(k) <= len(rows) / 2 and count(k, *keys) > 1.5 * entries
+        ]
+        chosen: list[int] = []
+        for k in sorted(splitting, key=count):
+            if count(k, *chosen, *keys) > count(*chosen, *keys):
+                chosen.append(k)
+        if chosen:
+            first = {as_text(header.cells[k]) or k: as_text(rows[0].cells[k]) for k in chosen}
+            raise self.fault(
+                f"this holds several tables, one for each {' and '.join(map(str, first))}. Choose "
+                f"one, as in where={first}."
+            )
 
     def settle_decimal(self, cells: Iterable[Cell]) -> None:
         """Choose the decimal mark from all the `cells` that are to be numbers."""
@@ -190,6 +262,19 @@ class Sheet:
         # A quotation that never ends would swallow the rest of the table.
         if text.count('"') % 2 and cut(text + "\n0", self.separator)[-1].cells != ["0"]:
             raise self.fault("a quotation mark is left open. Close it.")
+        # R's write.table gives its row numbers no heading, not even a blank one.
+        head, body = rows[:1], rows[1:]
+        if (
+            body
+            and all(len(row.cells) == len(head[0].cells) + 1 for row in body)
+            and any(is_numeric(row.cells[-1]) for row in body)
+            and not any(map(is_numeric, head[0].cells))
+            and (
+                len(re.findall(r'(?:^|[\r\n])"\d+"', text)) == len(body)
+                or (self.separator != "," and counts_up([row.cells[0] for row in body], 1))
+            )
+        ):
+            head[0].cells.insert(0, "")
         return rows
 
     def _workbook(self, content: bytes, sheet: str | int | None) -> list[Row]:
@@ -251,8 +336,27 @@ def _is_title(row: Row) -> bool:
     return len(row.filled) == 1 and not re.fullmatch(r"[\W\d]+", as_text(row.filled[0]))
 
 
-def _is_footer(row: Row) -> bool:
-    """A total or a note. A row that starts with an age is neither, even if it lacks its value."""
+def _is_note(row: Row) -> bool:
+    """A row that starts with an age is no note, even if it lacks its value."""
     first = as_text(row.filled[0])
     is_data = any(map(is_numeric, row.cells)) or re.search(r"^\W?\d|\d\+", first)
-    return bool(_FOOTER.fullmatch(first)) or not is_data
+    return bool(_NOTE.fullmatch(first)) or not is_data
+
+
+def _table_alone(rows: list[Row]) -> list[Row]:
+    """Without the title above it, a row of units, its total and the notes below it."""
+    totals = [
+        row
+        for row in rows
+        if TOTAL.fullmatch(as_text(row.filled[0])) and any(map(is_numeric, row.cells))
+    ]
+    # Many such rows are a table of their own, such as that for both sexes.
+    rows = [row for row in rows if len(totals) > 2 or row not in totals]
+    while rows and _is_note(rows[-1]):
+        rows.pop()
+    rows = list(itertools.dropwhile(_is_title, rows))
+    for n, row in enumerate(rows[1:3], start=1):
+        units = [as_text(cell) for cell in row.cells[1:]]
+        if _is_note(row) and any(units) and all(map(_UNIT.fullmatch, units)):
+            return rows[:n] + rows[n + 1 :]
+    return rows

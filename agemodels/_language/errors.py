@@ -1,13 +1,27 @@
-"""The package's warning, and the wording that its error messages share."""
+"""The package's warnings, and the wording that its error messages share."""
 
 from __future__ import annotations
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
 class AccuracyWarning(UserWarning):
     """A result could not be computed to the accuracy that was asked for."""
+
+
+class InputWarning(UserWarning):
+    """An input was taken as documented, but that is probably not what was meant."""
+
+
+def warn_of_input(message: str) -> None:
+    """Raise an `InputWarning` at the user's own line, however deep the cause was found."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("agemodels."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:

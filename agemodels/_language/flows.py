@@ -6,8 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 Destination = str | Mapping[Any, Any] | None
 
 
@@ -19,7 +17,7 @@ def _snapshot(value: Any) -> Any:
         return tuple(_snapshot(item) for item in value)
     if isinstance(value, Mapping):
         return {key: _snapshot(item) for key, item in value.items()}
-    return value.copy() if isinstance(value, np.ndarray) or hasattr(value, "to_numpy") else value
+    return value.copy() if hasattr(value, "ndim") and hasattr(value, "copy") else value
 
 
 @dataclass(frozen=True, eq=False)

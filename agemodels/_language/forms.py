@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from agemodels._language.errors import warn_of_input
+
 Array = NDArray[np.float64]
+_CALENDAR = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def is_number(value: object) -> bool:
     """Tell a real scalar, of any numeric type, from everything else."""
     if isinstance(value, float | int | numbers.Real):
-        return True
+        return not isinstance(value, np.timedelta64)  # which NumPy counts as an integer
     return isinstance(value, np.ndarray) and value.ndim == 0 and value.dtype.kind in "fiub"
 
 
@@ -27,9 +31,45 @@ def is_distribution(value: object) -> bool:
     return hasattr(value, "support") and (hasattr(value, "logsf") or hasattr(value, "logccdf"))
 
 
+def refuse_dates(values: Any, label: str) -> None:
+    """NumPy would silently turn a date, or a difference of two, into a count of microseconds."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        return  # Ragged input gets its own message.
+    objects = array.flat if array.dtype == object else ()
+    if array.dtype.kind in "mM" or any(
+        isinstance(entry, _CALENDAR) or hasattr(entry, "to_timestamp") for entry in objects
+    ):
+        raise TypeError(
+            f"{label}: dates and their differences are not numbers, and a model has no unit of "
+            "time. For days since the first date, write (dates - dates[0]) / np.timedelta64(1, "
+            "'D'), with dates from pd.to_datetime; divide a difference in the same way."
+        )
+
+
+def as_floats(values: Any, label: str) -> Array:
+    """Ages or times as an array of floats."""
+    if getattr(values, "dtype", None) == "timedelta64[D]":
+        warn_of_input(
+            f"{label}: differences of dates are read as days. If that is the model's unit of time, "
+            "divide them by np.timedelta64(1, 'D')."
+        )
+        return np.asarray(values / np.timedelta64(1, "D"))
+    refuse_dates(values, label)
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{label} must be a sequence of numbers, not {values!r}. If these are dates, give the "
+            "days since the first."
+        ) from None
+
+
 def non_negative(value: Any, label: str) -> float:
     """Return `value` as a float, or refuse it in the name of `label`."""
     if not is_number(value):
+        refuse_dates(value, label)
         raise TypeError(f"{label} must be a number, not {value!r}.")
     number = float(value)
     if not 0.0 <= number < math.inf:
@@ -72,7 +112,7 @@ def _at_point(function: Callable[..., Any], point: tuple[float, ...]) -> float:
             return math.nan
         raise
     if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+        value = value.flat[0]
     if isinstance(value, complex):
         return math.nan
     if not is_number(value) and not isinstance(value, np.bool_):
@@ -82,10 +122,7 @@ def _at_point(function: Callable[..., Any], point: tuple[float, ...]) -> float:
 
 def increasing(values: ArrayLike, label: str) -> Array:
     """Return a strictly increasing one-dimensional array, or say where the order breaks."""
-    try:
-        points = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{label} must be a sequence of numbers, not {values!r}.") from None
+    points = np.array(as_floats(values, label))
     if points.ndim != 1 or points.size == 0:
         raise ValueError(f"{label} must be a flat, non-empty sequence of numbers.")
     if np.isnan(points).any():
@@ -100,9 +137,28 @@ def increasing(values: ArrayLike, label: str) -> Array:
     return points
 
 
+class _Scalable:
+    """A function of age that a number can multiply or divide."""
+
+    __array_ufunc__ = None  # so that a NumPy number leaves the product to this class
+
+    def _scaled(self, factor: float) -> Self:
+        raise NotImplementedError
+
+    def __mul__(self, factor: float) -> Self:
+        return self._scaled(non_negative(factor, f"the factor of a {type(self).__name__}"))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Self:
+        return self._scaled(1 / non_negative(divisor, f"the divisor of a {type(self).__name__}"))
+
+
 @dataclass(frozen=True, init=False)
-class Piecewise:
+class Piecewise(_Scalable):
     """A function of age (or of time) given piece by piece, and 0 outside its edges.
+
+    A number can multiply or divide it.
 
     Parameters
     ----------
@@ -136,7 +192,7 @@ class Piecewise:
 
     def __call__(self, age: ArrayLike) -> Any:
         """Evaluate at one age or at an array of ages."""
-        ages = np.asarray(age, dtype=float)
+        ages = as_floats(age, "the ages or times asked for")
         piece = np.searchsorted(self.edges, ages, side="right")
         levels = [0.0, *(0.0 if callable(value) else value for value in self.values), 0.0]
         result = np.array(np.array(levels)[piece])
@@ -145,10 +201,20 @@ class Piecewise:
                 result[inside] = apply(value, ages[inside])
         return result[()]
 
+    def _scaled(self, factor: float) -> Self:
+        def times(value: Any) -> Any:
+            if callable(value) and not isinstance(value, _Scalable):
+                return lambda age: factor * value(age)
+            return factor * value
+
+        return type(self)(self.edges, [times(value) for value in self.values])
+
 
 @dataclass(frozen=True, init=False)
-class Table:
+class Table(_Scalable):
     """A function of age interpolated linearly between points. The end values continue.
+
+    A number can multiply or divide it.
 
     Parameters
     ----------
@@ -163,6 +229,7 @@ class Table:
     ages: tuple[float, ...]
     values: tuple[float, ...]
     steps: bool
+    _source: str | None = field(default=None, compare=False, repr=False)  # its file and column
 
     def __init__(self, ages: ArrayLike, values: Any, *, steps: bool = False) -> None:
         points = increasing(ages, "Table ages").tolist()
@@ -184,6 +251,10 @@ class Table:
         path: str | os.PathLike[str],
         column: str | int | None = None,
         *,
+        ages: str | int | None = None,
+        where: Mapping[str, Any] | None = None,
+        steps: bool | None = None,
+        distribution: bool | None = None,
         counts: bool = False,
         oldest: float | None = None,
         sheet: str | int | None = None,
@@ -192,14 +263,23 @@ class Table:
     ) -> Table:
         """Read a rate or a density by age from a CSV, TSV or xlsx file.
 
-        Ages are in the column headed "age", or else the first. Single ages are interpolated.
-        Bands such as 5-9 give steps, and 0 outside the bands.
+        Single ages are interpolated. Bands such as 5-9 give steps, and 0 outside the bands.
 
         Parameters
         ----------
         path : str or path
         column : str or int, optional
             The heading of the values, or their position from 0, if there is a choice.
+        ages : str or int, optional
+            Likewise for the ages. The default is the column headed "age", or else the first that
+            is not the row numbers.
+        where : {heading: value}, optional
+            Read only these rows, as in ``{"Year": 2020}``, of a file with several tables.
+        steps : bool, optional
+            Single ages are the lower limits of bands, as in an abridged life table.
+        distribution : bool, optional
+            The values are the chances of each age, as in a daily serial interval. The result is a
+            density with integral 1.
         counts : bool
             The values count the people in each band. Divide by its width, to give a density.
         oldest : float, optional
@@ -214,14 +294,23 @@ class Table:
         from agemodels._data.ages import read_table  # which imports this module
         from agemodels._data.sheet import Sheet
 
-        return read_table(Sheet(path, sheet, decimal, encoding), column, counts, oldest)
+        file = Sheet(path, sheet, decimal, encoding)
+        return read_table(file, column, ages, where, steps, distribution, counts, oldest)
 
     def __call__(self, age: ArrayLike) -> Any:
         """Evaluate at one age or at an array of ages."""
-        ages = np.asarray(age, dtype=float)
+        ages = as_floats(age, "the ages or times asked for")
         if self.steps:
             return np.take(self.values, np.searchsorted(self.ages[1:], ages, side="right"))
         return np.interp(ages, self.ages, self.values)
+
+    def _scaled(self, factor: float) -> Self:
+        scaled = type(self)(self.ages, [factor * x for x in self.values], steps=self.steps)
+        return scaled._from(self._source)
+
+    def _from(self, source: str | None) -> Self:
+        object.__setattr__(self, "_source", source)
+        return self
 
 
 @dataclass(frozen=True)
@@ -232,6 +321,7 @@ class Fixed:
 
     def __post_init__(self) -> None:
         if not is_number(self.duration):
+            refuse_dates(self.duration, "the duration of Fixed")
             raise TypeError(f"the duration of Fixed must be a number, not {self.duration!r}.")
         if not self.duration > 0:
             raise ValueError(f"the duration of Fixed is {self.duration}. It must be above 0.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from agemodels._language.errors import unknown_name
-from agemodels._language.forms import Array, non_negative
+from agemodels._language.forms import Array, non_negative, refuse_dates
 
 MOST_GROUPS = 2000
 
@@ -76,9 +76,16 @@ class Groups:
             raise ValueError(f"{label} is given, but there are no groups. Pass groups= to Model.")
         shape = f"{label} has the wrong shape. Give {self.count} rows of {self.count}, one a group."
         if hasattr(value, "columns"):
+            refuse_dates(value, label)
             rows = self._order(value.index, label)
             columns = self._order(value.columns, f"the columns of {label}")
             return value.to_numpy()[np.ix_(rows, columns)].tolist()
+        if callable(value):
+            raise ValueError(
+                f"{label} is a function, and must be a matrix. To scale it in time, add "
+                "forcing=lambda t: .... To change its pattern, write one flow for each matrix, "
+                "each with its own forcing, such as am.Piecewise([0, 30], [1]) for the first."
+            )
         if not is_sequence(value):
             raise ValueError(shape)
         listed = self._entries(value, label)
@@ -100,6 +107,7 @@ class Groups:
         return matrix
 
     def _entries(self, value: Any, label: str) -> list[Any]:
+        refuse_dates(value, label)
         if hasattr(value, "columns"):
             if value.shape[1] != 1:
                 raise ValueError(f"{label} is a table of {value.shape[1]} columns. Choose one.")

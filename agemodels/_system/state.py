@@ -11,7 +11,14 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._language.forms import Array, Fixed, is_distribution, is_number, non_negative
+from agemodels._language.forms import (
+    Array,
+    Fixed,
+    as_floats,
+    is_distribution,
+    is_number,
+    non_negative,
+)
 from agemodels._system.curves import gauss_points, geometric_grid
 from agemodels._system.rates import FunctionRate, as_rate
 from agemodels._system.system import System
@@ -36,7 +43,7 @@ class Profile(NamedTuple):
 
 def checked_ages(ages: ArrayLike) -> Array:
     """Ages as an array, all finite and not negative."""
-    points = np.asarray(ages, dtype=float)
+    points = as_floats(ages, "ages")
     if not np.all((points >= 0) & (points < math.inf)):
         raise ValueError("ages must be finite and 0 or more.")
     return points

@@ -25,6 +25,7 @@ from agemodels._language.forms import Array, increasing, is_number, non_negative
 from agemodels._language.groups import Groups, is_matrix, is_sequence
 from agemodels._system.bands import EVERY_AGE, Band, checked_bands, confined
 from agemodels._system.clocks import clocks, refuse_late_arrivals
+from agemodels._system.doubts import warn_of_doubts
 from agemodels._system.fluxes import UNIT, Factor, Flux, Pressure, Reading, Schedule, Targets
 from agemodels._system.functions import Feedback, UserFunction
 from agemodels._system.rates import FixedRate, Rate, as_rate
@@ -68,6 +69,7 @@ class System:
                 self.leaving[flux.source].append(index)
         self._refuse_tied_deadlines()
         refuse_late_arrivals(self)
+        warn_of_doubts(self, flows)
 
     def refuse_unsupported(self, task: str, *features: str) -> None:
         """Refuse, by name, the first flow with one of `features`, which are fields of a flux."""

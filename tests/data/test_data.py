@@ -10,20 +10,12 @@ import pytest
 
 import agemodels as am
 
+pytestmark = pytest.mark.filterwarnings("error::agemodels.InputWarning")
+
 CLEAN = "age,rate\n0,0.0125\n1,0.5\n5,1234.5\n"
 RATE = am.Table([0, 1, 5], [0.0125, 0.5, 1234.5])
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 MATRIX = [[2.5, 1.25], [0.75, 6.0]]
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
 
 
 def workbook(folder, **sheets):
@@ -60,6 +52,17 @@ SAME_TABLE = {
     "percent": CLEAN.replace("0.5", "50%"),
     "open band": CLEAN.replace("\n5,", "\n5+,"),
     "row numbers": ",age,rate\n0,0,0.0125\n1,1,0.5\n2,5,1234.5\n",
+    "row numbers before days": ",day,rate\n0,0,0.0125\n1,1,0.5\n2,5,1234.5\n",
+    "row numbers of a selection": "Unnamed: 0,t,rate\n7,0,0.0125\n9,1,0.5\n12,5,1234.5\n",
+    "write.table": '"age" "rate"\n"1" 0 0.0125\n"2" 1 0.5\n"3" 5 1234.5\n',
+    "write.table with commas": '"day","rate"\n"1",0,0.0125\n"2",1,0.5\n"3",5,1234.5\n',
+    "write.table unquoted": "day\trate\n1\t0\t0.0125\n2\t1\t0.5\n3\t5\t1234.5\n",
+    "a label column first": "place,day,rate\nA,0,0.0125\nA,1,0.5\nA,5,1234.5\n",
+    "units under days": CLEAN.replace("age,rate", "day,rate\ndays,per day"),
+    "notes": "age,rate,note\n0,0.0125,\n1,0.5,2019\n5,1234.5,revised\n",
+    "total first": CLEAN.replace("rate\n", "rate\nAll ages,1235\n"),
+    "ages with a unit": "since,rate\n0 days,0.0125\n1 day,0.5\nday 5,1234.5\n",
+    "values first": "rate,band\n0.0125,0\n0.5,1\n1234.5,5+\n",
     "swapped, with units": "rate,Age\nper day,days\n0.5,1\n0.0125,0\n1234.5,5\n",
 }
 
@@ -139,7 +142,11 @@ def test_a_mark_that_may_be_decimal_or_thousands(saved, text):
         ("0,1\n-1,2\n", "line 2: '-1' is not an age"),
         ("age,rate\n0,1\n0,2\n", "line 3.*repeats"),
         ("0.5,0\n0.2,1\n", "line 2.*ages in the first column"),
-        ("people,band\n5,0\n7,1+\n", "head their column 'age'"),
+        ("0-4 weeks,1\n5-9 months,2\n", "line 2.*mix weeks and months"),
+        ("date,rt\n2031-01-01,2\n2031-01-11,1\n", "line 2.*is a date.*timedelta64"),
+        ("0,0.5,0.25,0.25\n", "lies in a row"),
+        ("day,0,1,2,3\nrate,5,4,3,2\n", "lies in a row"),
+        ("1,2,3,4\n0.5,0.1,0.2,0.3\n", "lies in a row"),
         ("age,rate\n0,0,5\n1,0,7\n", "line 2.*more columns than headings"),
         ("0;0,5\n1;0.7\n", "different decimal marks"),
         ("0-4,1\n05-Sep,2\n", "line 2.*is a date"),
@@ -202,6 +209,16 @@ def test_workbook_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
         ("a,b\n2.5,1.25\n0.75,6\n", ["a", "b"]),
         ("a,2.5,1.25\nb,0.75,6\n", ["a", "b"]),
         (",a,b\n0,2.5,1.25\n1,0.75,6\n", ["a", "b"]),
+        ('"","a","b"\n"1",2.5,1.25\n"2",0.75,6\n', ["a", "b"]),
+        (",group,a,b\n0,a,2.5,1.25\n1,b,0.75,6\n", ["a", "b"]),
+        ("a,b,group\n2.5,1.25,a\n0.75,6,b\n", ["a", "b"]),
+        ("group,a,b,notes\na,2.5,1.25,checked\nb,0.75,6,\n", ["a", "b"]),
+        ("group,a,b\n,(per day),(per day)\na,2.5,1.25\nb,0.75,6\n", ["a", "b"]),
+        (",a,b,All\na,2.5,1.25,3.75\nb,0.75,6,6.75\nAll,3.25,7.25,10.5\n", ["a", "b"]),
+        (",0,20,Sum\n0,2.5,1.25,3.75\n20,0.75,6,6.75\nSum,3.25,7.25,10.5\n", ["0", "20"]),
+        ("from,to,n\na,a,2.5\na,b,1.25\nb,a,0.75\nb,b,6\n", ["a", "b"]),
+        (",to,from,n\n0,a,a,2.5\n1,a,b,0.75\n2,b,a,1.25\n3,b,b,6\n", ["a", "b"]),
+        ("age,contact_age,n\n0,0,2.5\n5,0,0.75\n0,5,1.25\n5,5,6\n", ["0", "5"]),
         ('"a" "b"\n"a" 2.5 1.25\n"b" 0.75 6\n', ["a", "b"]),
         ("age,0,20\n0,2.5,1.25\n20,0.75,6\n", ["0", "20"]),
         (",0,1+\n0,2.5,1.25\n1+,0.75,6\n", ["0", "1+"]),
@@ -235,6 +252,9 @@ def test_labels_in_another_code_page(saved):
         ("1,2\n3,NA\n", "line 2: 'NA' is not a number"),
         ("NA,2,3\n4,5,6\n7,8,9\n", "line 1: 'NA' is not a number"),
         (",a,b\na,1,2\nc,3,4\n", "labels of the rows.*differ"),
+        ("from,to,n\na,a,1\na,b,2\nb,a,3\n", "pair .'b', 'b'. is missing"),
+        ("from,to,n\na,a,NA\na,b,2\nb,a,3\nb,b,4\n", "line 2: 'NA' is not a number"),
+        ("from,to,n\nA,a,1\na,b,2\nb,a,3\nb,b,4\n", "pair .'A', 'A'. is missing.*misspelt"),
         (",a,a\na,1,2\na,3,4\n", "duplicate.*'a'"),
     ],
 )

@@ -1,0 +1,149 @@
+"""Finding, in a file, the rows of a table by age, and its columns of ages and of values."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from agemodels._data.bands import Band, band_in, is_date
+from agemodels._data.sheet import Row, Sheet, as_text, counts_up, is_numeric, value_columns
+
+AGE = re.compile(r"ages?([ _.]?(group|band|class))?( in \w+|_years| ?[(\[].*)?", re.I)
+_TIME = re.compile(
+    r"[atx]|tau|(.*[\W_])?(age|time|hour|day|week|month|year|delay|lag)s?([\W_].*)?", re.I
+)
+_RATE = re.compile(r"(\bper|_per|/)[ _]?(hour|day|week|month|year)|rate", re.I)
+_ROW_NUMBERS = re.compile(r"|unnamed: 0|index|id|row|no\.?|#|\.\.\.1|(?-i:X)", re.I)
+
+
+class Columns(NamedTuple):
+    """A table in a file. The header is blank if there is none."""
+
+    header: Row
+    rows: list[Row]
+    ages: int
+    values: int
+
+
+def find_columns(
+    sheet: Sheet, column: str | int | None, ages: str | int | None, where: Mapping[str, Any] | None
+) -> Columns:
+    """See `Table.read` for the arguments."""
+    header, rows = _header_and_rows(sheet, {str(x) for x in (column, ages) if isinstance(x, str)})
+    rows = sheet.select(header, rows, where)
+    _refuse_lying_in_rows(sheet, header, rows, column)
+    chosen = None if column is None else sheet.column(header, column)
+    at = _age_column(sheet, header, rows, chosen) if ages is None else sheet.column(header, ages)
+    sheet.refuse_several_tables(header, rows, [at])
+    names = list(map(as_text, header.cells))
+    holding = [k for k in value_columns(rows) if k != at]
+    holding = holding or [k for k in range(len(names)) if k != at and rows[0].cells[k] != ""]
+    unheaded = header.filled and holding and holding[-1] > at and not names[holding[-1]]
+    if unheaded and sheet.separator == ",":
+        raise sheet.fault(
+            "there are more columns than headings. If commas mark decimals or thousands, "
+            "separate the columns by semicolons.",
+            next(row for row in rows if row.cells[holding[-1]] != ""),
+        )
+    if chosen == at:
+        raise sheet.fault(f"the column {column!r} holds the ages. Name theirs with ages=.")
+    if chosen is None:
+        holding = [k for k in holding if k > at or not _ROW_NUMBERS.fullmatch(names[k])]
+        if len(holding) != 1:
+            choices = f"Pass column=, one of {[names[k] or k for k in holding]}."
+            raise sheet.fault(
+                f"{len(holding)} columns hold values. {choices if holding else 'Add one.'}"
+            )
+        chosen = holding[0]
+    return Columns(header, rows, at, chosen)
+
+
+def _header_and_rows(sheet: Sheet, named: set[str]) -> tuple[Row, list[Row]]:
+    rows = sheet.rows
+
+    def holds_data(row: Row) -> bool:
+        return any(is_numeric(cell) or band_in(cell) for cell in row.cells)
+
+    def is_aged(row: Row) -> bool:
+        return bool(band_in(row.cells[0]) or is_numeric(row.cells[0]) or is_date(row.cells[0]))
+
+    for n, header in enumerate(rows):
+        headed = any(AGE.fullmatch(x) or x in named for x in map(as_text, header.cells))
+        # A row of units may come between the header and the data.
+        if headed and (starts := [m for m, r in enumerate(rows[n + 1 : n + 3]) if holds_data(r)]):
+            return header, rows[n + 1 + starts[0] :]
+    start = next((n for n, row in enumerate(rows) if is_aged(row)), len(rows) - 1)
+    # A row of values whose age is mistyped must not pass for a header; years and pandas' 0 may.
+    while start and any(
+        is_numeric(cell) and not re.fullmatch(r"(19|20)\d\d", as_text(cell))
+        for cell in rows[start - 1].cells
+        if rows[start - 1].cells != ["", "0"]
+    ):
+        start -= 1
+    return rows[start - 1] if start else Row(0, [""] * len(rows[0].cells)), rows[start:]
+
+
+def _rising(cells: Any) -> list[Band]:
+    """The cells as ages, if each is one and each is above the last."""
+    bands = [band for cell in cells if (band := band_in(cell) or band_in(cell, ","))]
+    ordered = all(a.low < b.low for a, b in itertools.pairwise(bands))
+    return bands if ordered and len(bands) == len(cells) else []
+
+
+def _refuse_lying_in_rows(sheet: Sheet, header: Row, rows: list[Row], column: object) -> None:
+    top = header if header.filled and len(rows) == 1 else rows[0]
+    alone = len(rows) == 1 and not header.filled and len(top.filled) > 2
+    across = len(rows) <= 2 and column is None and len(_rising(top.cells[1:])) > 2
+    if alone or (across and (top is header or not header.filled)):
+        raise sheet.fault(
+            "the table lies in a row. Give each age a line of its own, with the age and then the "
+            "value, or pass the numbers to am.Table(ages, values)."
+        )
+
+
+def _age_column(sheet: Sheet, header: Row, rows: list[Row], chosen: int | None) -> int:
+    """The column headed 'age', or else the first, unless another is plainly the one."""
+    names = list(map(as_text, header.cells))
+    if headed := [k for k, name in enumerate(names) if AGE.fullmatch(name)]:
+        return headed[0]
+    columns = list(zip(*(row.cells for row in rows), strict=True))
+    aged = [k for k, cells in enumerate(columns) if any(is_numeric(c) or band_in(c) for c in cells)]
+    if any(map(is_date, columns[0])):
+        first = 0
+    elif aged and (aged[0] == 0 or len(aged) > 1):
+        first = aged[0]
+    else:
+        raise sheet.fault("found no ages. Put them in the first column, or head theirs 'age'.")
+
+    def is_clock(k: int) -> bool:
+        banded = any(band_in(cell) and not is_numeric(cell) for cell in columns[k])
+        return banded or bool(_TIME.fullmatch(names[k]) and not _RATE.search(names[k]))
+
+    others = [k for k in aged if k not in (first, chosen)]
+    clocks = [k for k in others if is_clock(k)]
+    clocks = [k for k in clocks if _rising(columns[k])] or clocks
+    numbered = _ROW_NUMBERS.fullmatch(names[first]) and len(aged) > 2
+    if first == chosen and len(others) == 1:
+        return others[0]
+    if clocks and (first == chosen or not _rising(columns[first])):
+        return clocks[0]
+    if clocks and _rising(columns[clocks[0]]):
+        if numbered or not all(map(is_numeric, columns[clocks[0]])):
+            return clocks[0]
+        rivals = [] if is_clock(first) else clocks
+    else:
+        numbered = numbered and counts_up(columns[first], 0, 1)
+        rivals = [k for k in others if numbered and _could_be_ages(_rising(columns[k]))]
+    if rivals:
+        own, rival = (names[k] or k for k in (first, rivals[0]))
+        sheet.doubt(
+            f"the ages were taken from column {own!r}, but they may be in column {rival!r}, with "
+            f"row numbers or values before it. Say which, with ages={rival!r} or ages={own!r}."
+        )
+    return first
+
+
+def _could_be_ages(bands: list[Band]) -> bool:
+    return len(bands) > 1 and (bands[0].low == 0 or all(band.low % 1 == 0 for band in bands))
