@@ -7,19 +7,20 @@ READY := .venv/.ready
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check
 COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--no-header --no-annotate
+LOWEST := _build/lowest
+LOWEST_TESTS ?= $(addprefix tests/,language data system solver analysis display studies checks cli)
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 # Either would change what a notebook does under test.
 unexport AGEMODELS_OUTPUT MPLBACKEND
 
-.PHONY: help reproduce lab test lint bench book refresh test-wheel test-browser pins
+.PHONY: help reproduce lab test lint bench book refresh test-wheel test-lowest test-browser pins
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
 
-reproduce: $(READY) ## run the five papers into results/, and redraw figures/
+reproduce: $(READY) ## run the five papers into results/
 	$(BIN)/agemodels reproduce --out results
-	mkdir -p figures && cp -R results/figures/. figures/
 
 # Jupyter would otherwise refuse to start in a container, where the user is usually root.
 lab: $(READY) ## open the course in JupyterLab
@@ -29,9 +30,10 @@ lab: $(READY) ## open the course in JupyterLab
 test: $(READY) ## run the tests, and every notebook against its stored output
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
 
-lint: $(READY) ## run ruff on all code and notebooks, and mypy on the package
+lint: $(READY) ## run ruff on all code and notebooks, and check the types and the layers
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(READY)-bench ## measure speed and accuracy
 	$(ONE_THREAD) MPLBACKEND=agg $(BIN)/python -m benchmarks
@@ -46,6 +48,15 @@ refresh: $(READY) ## execute NOTEBOOKS (default: all) in place, ready to commit
 
 test-wheel: $(READY) ## install a wheel and a git URL in a clean environment, and use them
 	$(BIN)/python -m pytest tests/install
+
+test-lowest: $(READY) ## run the papers and the package's tests on the oldest versions allowed
+	$(INSTALL) uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable . \
+		--requirements pyproject.toml
+	$(BIN)/uv pip install --quiet --python $(LOWEST) hypothesis pytest-xdist
+	$(LOWEST)/bin/agemodels reproduce --out $(LOWEST)/results
+	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest -n 2 -k "not dask" $(LOWEST_TESTS)
 
 test-browser: $(READY)-browser ## try the course in JupyterLab, in the chromium on PATH
 	$(ONE_THREAD) $(BIN)/python -m pytest tests/browser

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from agemodels._cli.errors import UsageError
-from agemodels._cli.shipped import copy_notebooks, find_papers, shipped_root
+from agemodels._cli.shipped import find_papers, shipped_root
 
 _PARAMETER_OPTIONS = ("-p", "--parameter")
 
@@ -21,14 +21,15 @@ def main(arguments: Sequence[str] | None = None, root: Path | None = None) -> in
     options = parser.parse_args(others)
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        # Imported late because Jupyter's libraries would slow down --help.
+        from agemodels._cli.copying import copy_notebooks
+        from agemodels._cli.reproduce import reproduce
+
         if options.command == "notebooks":
             if assignments:
                 raise UsageError("-p belongs to `agemodels reproduce`.")
-            copy_notebooks(root, options.folder.expanduser())
+            copy_notebooks(root, options.folder.expanduser(), not options.no_solutions)
             return 0
-        # Imported late because Jupyter's libraries would slow down --help.
-        from agemodels._cli.reproduce import reproduce
-
         return reproduce(root, options.papers, assignments, options.out.expanduser())
     except (UsageError, OSError) as error:
         print(f"agemodels: {error}", file=sys.stderr)
@@ -89,7 +90,11 @@ def _parser(root: Path) -> argparse.ArgumentParser:
     notebooks = commands.add_parser(
         "notebooks",
         help="copy the course and the papers' notebooks out, to work on",
-        description="Copy the notebooks into DIR. A file that is already there is left alone.",
+        description="Copy the notebooks into DIR. A file that is already there is left alone. A "
+        "paper's notebook from an earlier release gets an upgraded copy beside it.",
     )
     notebooks.add_argument("folder", type=Path, metavar="DIR")
+    notebooks.add_argument(
+        "--no-solutions", action="store_true", help="write a handout, without the solutions"
+    )
     return parser

@@ -12,7 +12,7 @@ from pathlib import Path
 from agemodels._cli.errors import NotebookError, UsageError
 from agemodels._cli.execute import Execution, read_notebook
 from agemodels._cli.parameters import read_defaults
-from agemodels._cli.results import failed_claims, figure_changes, read_ledger, replace_files, tally
+from agemodels._cli.results import drawn_figures, failed_claims, read_ledger, replace_files, tally
 from agemodels._cli.tidy import faults, tidied, to_bytes, widget_errors
 
 
@@ -36,7 +36,10 @@ def refresh(path: Path) -> list[str]:
             ledger = read_ledger(Path(staging), paper)
             print(f"{paper}: {tally(ledger)}")
             problems += failed_claims(ledger)
-            changes |= figure_changes(Path(staging), path.parents[1], paper)
+            root, drawn = path.parents[1], drawn_figures(Path(staging), paper)
+            changes |= {root / name: content for name, content in drawn.items()}
+            stale = sorted(set(root.glob(f"figures/{paper}/*.png")) - set(changes))
+            problems += [f"no longer draws {figure}: remove it" for figure in stale]
     replace_files(changes, path.parent)
     return problems
 

@@ -17,10 +17,11 @@ from tqdm import tqdm
 
 from agemodels._cli.errors import NotebookError, UsageError, nearest_hint
 from agemodels._cli.execute import Execution, read_notebook, with_parameters
+from agemodels._cli.ownership import own_files, places_aside, stamped
 from agemodels._cli.parameters import parse_value, read_defaults
-from agemodels._cli.results import failed_claims, figure_changes, read_ledger, replace_files, tally
+from agemodels._cli.results import drawn_figures, failed_claims, read_ledger, replace_files, tally
 from agemodels._cli.shipped import find_papers
-from agemodels._cli.tidy import tidied, to_bytes
+from agemodels._cli.tidy import tidied
 
 
 @dataclass(frozen=True)
@@ -174,11 +175,20 @@ def _conclude(paper: _Paper, run: Future[NotebookNode], staging: Path, out: Path
         return False
     ledger["parameters"] = ledger.get("parameters", {}) | paper.defaults | paper.overrides
     ledger_text = json.dumps(ledger, indent=2, ensure_ascii=False) + "\n"
-    changes = figure_changes(staging, out, paper.name)
-    changes[out / f"{paper.name}.ipynb"] = to_bytes(notebook)
-    changes[out / f"{paper.name}.json"] = ledger_text.encode()
-    replace_files(changes, out)
+    files = drawn_figures(staging, paper.name) | {f"{paper.name}.json": ledger_text.encode()}
+    files[paper.source.name] = stamped(notebook, paper.source.name, files)
+    own = own_files(out, paper.name)
+    changes: dict[Path, bytes | None] = dict.fromkeys(own)
+    changes |= {out / name: content for name, content in files.items()}
+    aside = places_aside(changes, own)
+    replace_files(changes, out, aside)
     tqdm.write(f"{paper.name}: {tally(ledger)}")
+    for path, kept in aside.items():
+        tqdm.write(
+            f"{paper.name}: {path.name} was yours, or had been changed. It is kept as {kept}"
+        )
+    for path in sorted({*out.glob(f"figures/{paper.name}/*.png")} - {*changes, *aside.values()}):
+        tqdm.write(f"{paper.name}: this run did not draw {path}, which is kept")
     failures = failed_claims(ledger)
     for failure in failures:
         tqdm.write(f"{paper.name}: {failure}", file=sys.stderr)

@@ -6,7 +6,7 @@ import signal
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -41,19 +41,21 @@ def failed_claims(ledger: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def figure_changes(staging: Path, destination: Path, paper: str) -> dict[Path, bytes | None]:
-    """The staged figures by their final path, and None for figures no longer drawn."""
-    folder = Path("figures", paper)
-    stale: dict[Path, bytes | None] = dict.fromkeys((destination / folder).glob("*.png"))
-    drawn = (staging / folder).glob("*.png")
-    return stale | {destination / folder / path.name: path.read_bytes() for path in drawn}
+def drawn_figures(staging: Path, paper: str) -> dict[str, bytes]:
+    """The staged figures, by their path within the results."""
+    paths = sorted(staging.glob(f"figures/{paper}/*.png"))
+    return {path.relative_to(staging).as_posix(): path.read_bytes() for path in paths}
 
 
-def replace_files(changes: Mapping[Path, bytes | None], folder: Path) -> None:
+def replace_files(
+    changes: Mapping[Path, bytes | None], folder: Path, aside: Mapping[Path, Path] | None = None
+) -> None:
     """Write (or, for None, remove) all the files, or leave them all as they were.
 
-    Everything is first written beside them, in `folder`, so that only renames remain.
+    Everything is first written beside them, in `folder`, so that only renames remain. The files in
+    `aside` are renamed as it says, and not replaced.
     """
+    aside = aside or {}
     with _signals_deferred(), tempfile.TemporaryDirectory(prefix=".", dir=folder) as scratch:
         swaps = []
         for index, (target, content) in enumerate(changes.items()):
@@ -61,16 +63,17 @@ def replace_files(changes: Mapping[Path, bytes | None], folder: Path) -> None:
             target.parent.mkdir(parents=True, exist_ok=True)
             if content is not None:
                 new.write_bytes(content)
-            if target.exists():
+            if target.exists() and target not in aside:
                 shutil.copy2(target, old)
             swaps.append((target, new, old))
-        for done, (target, new, _) in enumerate(swaps):
-            try:
+        with ExitStack() as undo:
+            for target, kept in aside.items():
+                target.rename(kept)
+                undo.callback(kept.replace, target)
+            for target, new, old in swaps:
                 _move_or_remove(new, target)
-            except OSError:
-                for swapped, _, old in swaps[:done]:
-                    _move_or_remove(old, swapped)
-                raise
+                undo.callback(_move_or_remove, old, target)
+            undo.pop_all()
 
 
 def _move_or_remove(source: Path, target: Path) -> None:

@@ -13,19 +13,24 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyBboxPatch, Patch, Polygon
 from matplotlib.textpath import text_to_path
 
-from agemodels._display.equations import Equations, destinations, listed, product
+from agemodels._display.equations import Equations
 from agemodels._display.layout import Box, Points, grid_positions, label_boxes, routes
 from agemodels._display.notation import printable
-from agemodels._display.style import BLUE, GREEN, GREY, VERMILION, new_figure
-from agemodels._language.flows import Death, Flow, Infection, Inflow, Production
+from agemodels._display.style import BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION, new_figure
+from agemodels._display.terms import destinations, listed, product
+from agemodels._language.flows import Death, Flow, Infection, Inflow, Move, Production, Pulse
 from agemodels._system.system import System
 
 _NAME_SIZE, _LABEL_SIZE, _LEGEND_HEIGHT, _WIDEST = 13, 10, 0.4, 10.0
 _MATH = "stix"  # In the default font an italic gamma looks like a y.
 _BY = "\0"  # marks a compartment that infects, among the formulas on an arrow
+_KEPT = "same age"
+_KINDS: dict[type, str] = {Infection: "infection", Production: "production", Pulse: "pulse"}
 _LINES: dict[str, dict[str, Any]] = {
     "infection": {"color": VERMILION, "linestyle": "-"},
     "transition": {"color": BLUE, "linestyle": "-"},
+    "pulse": {"color": PURPLE, "linestyle": ":"},
+    "between groups": {"color": ORANGE, "linestyle": "-."},
     "production": {"color": GREEN, "linestyle": "--"},
     "entry or exit": {"color": GREY, "linestyle": "-"},
 }
@@ -50,24 +55,28 @@ def arrows_of(system: System, flows: Sequence[Flow]) -> list[Arrow]:
         if equations.rates[index] == "0":
             continue
         rate = _typeset(flow.label, system.names[index]) if flow.label else equations.rates[index]
-        if isinstance(flow, Death):
+        if isinstance(flow, Death | Move):
             for name in system.compartments if flow.of is None else listed(flow.of):
-                terms.setdefault((name, None, "entry or exit"), []).append(rate)
+                if isinstance(flow, Move):
+                    terms.setdefault((name, name, "between groups"), []).append(rate)
+                else:
+                    terms.setdefault((name, None, "entry or exit"), []).append(rate)
             continue
         source = None if isinstance(flow, Inflow) else flow.source
         for target, share in destinations(flow.to).items():
-            if source is None and target is None:
+            kept = getattr(flow, "keep_age", False) and target is not None
+            if source == target and (kept or source is None):
                 continue
-            kind = "production" if isinstance(flow, Production) else "transition"
-            factor = equations.share(share)
-            if isinstance(flow, Infection):
-                kind = "infection"
+            kind, factor = _KINDS.get(type(flow), "transition"), equations.share(share)
             if isinstance(flow, Infection) and not flow.label:
                 labels = [_BY + name for name in flow.by]
+                if flow.feedback is not None:
+                    labels.append(equations.factors[index])
             elif rate.startswith("a =") and factor != "1":
                 labels = [rf"{factor}\ \mathrm{{at}}\ {rate}"]
             else:
                 labels = [product(factor, rate)]
+            labels += [_KEPT] if kept else []
             if kind == "transition" and None in (source, target):
                 kind = "entry or exit"
             if kind != "production" or target is not None:
@@ -91,12 +100,12 @@ def _typeset(label: str, flow: str) -> str:
 def _label(parts: list[str]) -> str:
     """A line for each formula, then the compartments that infect, as plain text."""
     carriers = dict.fromkeys(part.removeprefix(_BY) for part in parts if part.startswith(_BY))
-    terms = [part for part in parts if not part.startswith(_BY)]
+    terms = [part for part in parts if not part.startswith(_BY) and part != _KEPT]
     signs = ["" if not k or "=" in terms[k] + terms[k - 1] else "+" for k in range(len(terms))]
     lines = [f"${sign}{term}$" for sign, term in zip(signs, terms, strict=True)]
     if carriers:
         lines += textwrap.wrap(printable(f"by {', '.join(carriers)}").replace("$", r"\$"), 14)
-    return "\n".join(lines)
+    return "\n".join(lines + [_KEPT] * (_KEPT in parts))
 
 
 def _half_size(label: str, size: float, is_label: bool) -> complex:
@@ -125,7 +134,8 @@ def draw(system: System, flows: Sequence[Flow], ax: Axes | None) -> Axes:
     corners = [box.centre + sign * box.half for box in boxes + labels for sign in (1, -1)]
     ax, scale = _frame(ax, np.concatenate([corners, *curves]))
     plain: dict[str, Any] = {"ha": "center", "va": "center", "usetex": False, "parse_math": False}
-    infectious = {name for flow in flows if isinstance(flow, Infection) for name in flow.by}
+    infections = [flow for flow in flows if isinstance(flow, Infection) and flow.to is not None]
+    infectious = {name for flow in infections for name in flow.by}
     for name, title, box in zip(names, titles, boxes, strict=True):
         corner, fill = box.centre - half, _INFECTIOUS if name in infectious else _OTHER
         shape = ((corner.real, corner.imag), 2 * half.real, 2 * half.imag)
@@ -174,6 +184,7 @@ def _add_legend(ax: Axes, kinds: set[str], groups: Sequence[Any] | None, scale: 
         keys.append(Patch(visible=False, label=f"in {len(groups)} groups"))
     if keys:
         spacing: dict[str, Any] = {"columnspacing": 1.2, "handlelength": 1.6, "borderaxespad": 0}
+        size = 8 * scale * min(6 / len(keys), 1)
         ax.legend(
-            handles=keys, loc="lower center", ncols=6, frameon=False, fontsize=8 * scale, **spacing
+            handles=keys, loc="lower center", ncols=8, frameon=False, fontsize=size, **spacing
         )

@@ -1,28 +1,38 @@
 """A model's equations, typeset from its flows.
 
 A compartment whose rates are all constant is an ODE for its size X(t). Any other is a PDE for its
-density u_X(t, a), with the arrivals as the boundary condition at age 0.
+density u_X(t, a), with the arrivals as the boundary condition at age 0. Arrivals who keep
+their age are a source term of that PDE instead.
 """
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from agemodels._display.notation import (
-    LINE_WIDTH,
     Symbols,
     constant,
     indexed,
     number,
     text,
-    width,
     words,
-    wrap,
 )
-from agemodels._language.flows import Death, Flow, Infection, Inflow, Production, Transition
+from agemodels._display.terms import Rows, aligned, destinations, listed, loss_of, product, summed
+from agemodels._language.flows import (
+    Death,
+    Flow,
+    Infection,
+    Inflow,
+    Move,
+    Production,
+    Pulse,
+    Transition,
+)
 from agemodels._language.forms import Fixed
 from agemodels._language.groups import is_matrix, is_sequence
 from agemodels._system.system import System
@@ -30,38 +40,15 @@ from agemodels._system.system import System
 _PLAIN_NAME = re.compile(r"([A-Z])(\d*)")
 
 
-def listed(names: str | Iterable[str]) -> list[str]:
-    """One name or several, as a list."""
-    return [names] if isinstance(names, str) else list(names)
+class _Gain(NamedTuple):
+    """Arrivals per unit of time. For those who keep their age, also per unit of age."""
 
-
-def destinations(to: Any) -> dict[str | None, Any]:
-    """The share of a flow that goes to each compartment, or with the key None out of the model."""
-    shares = dict(to.items()) if hasattr(to, "items") else {to: 1}
-    return {name: share for name, share in shares.items() if constant(share) != 0}
-
-
-def product(*factors: str) -> str:
-    """Factors side by side, with a dot between numbers and without those that are 1."""
-    kept = [factor for factor in factors if factor not in ("", "1")] or ["1"]
-    return kept[0] + "".join((r" \cdot " if f[0].isdigit() else r"\,") + f for f in kept[1:])
-
-
-def _sum(terms: Sequence[str]) -> list[str]:
-    return [*terms[:1], *(f"+ {term}" for term in terms[1:])]
-
-
-def _loss(hazards: Sequence[str], amount: str) -> list[str]:
-    """−(sum of hazards)·amount, in pieces between which a line may break."""
-    if len(hazards) <= 1:
-        return [f"- {product(hazard, amount)}" for hazard in hazards]
-    pieces = _sum(hazards)
-    pieces = [rf"- \bigl({pieces[0]}", *pieces[1:-1], rf"{pieces[-1]}\bigr)\,{amount}"]
-    return wrap(pieces, 40)
+    total: str
+    by_age: str | None = None
 
 
 class Equations:
-    """The terms of a model's equations. `rates` holds each flow's rate, by the flow's index."""
+    """The terms of a model's equations. `rates` and `factors` hold each flow's, by its index."""
 
     def __init__(
         self, system: System, flows: Sequence[Flow], totals: Counter[str] | None = None
@@ -70,14 +57,25 @@ class Equations:
         self.symbols = Symbols(system.groups, totals)
         self.k = "" if self.labels is None else "k"
         self.aged: set[str] = set()
-        self.gains: dict[str, list[str]] = {name: [] for name in self.names}
+        self.gains: dict[str, list[_Gain]] = {name: [] for name in self.names}
         self.hazards: dict[str, list[str]] = {name: [] for name in self.names}
         self.losses: dict[str, list[str]] = {name: [] for name in self.names}
         self.deadlines: dict[str, list[str]] = {name: [] for name in self.names}
-        self.definitions: list[tuple[str, list[str]]] = []
+        self.definitions: Rows = []
+        self.jumps: Rows = []
         self.rates: dict[int, str] = {}
+        self.factors: dict[int, str] = {}
+        self._reads = {
+            flux.flow: flux.feedback.function.reads
+            for flux in system.fluxes + system.pulses
+            if flux.feedback
+        }
+        self._kept: set[tuple[str, str]] = set()
         for index, flow in enumerate(flows):
             self._add(index, flow)
+        # Where age matters, so does that of the people who will bring theirs along.
+        while feeders := {a for a, b in self._kept if b in self.aged} - self.aged:
+            self.aged |= feeders
 
     @classmethod
     def of(cls, system: System, flows: Sequence[Flow]) -> Equations:
@@ -109,97 +107,193 @@ class Equations:
         self.aged.add(name)
         return rf"\int_0^\infty {rate}\,{self._density(name, group)}\,da"
 
+    def _factors(self, index: int, flow: Flow, group: str = "k") -> str:
+        """The forcing and the feedback that multiply a flow."""
+        factors = []
+        if flow.forcing is not None:
+            factors.append(self.symbols(r"\phi", flow.forcing, "t", group))
+        if index in self._reads:
+            sizes = ", ".join(self._size(name, "") for name in self._reads[index])
+            factors.append(self.symbols(r"\psi", flow.feedback, sizes, group))
+        return product(*factors) if factors else ""
+
     def _add(self, index: int, flow: Flow) -> None:
-        forcing = "" if flow.forcing is None else self.symbols(r"\phi", flow.forcing, "t")
+        factors = self.factors[index] = self._factors(index, flow)
         if isinstance(flow, Inflow):
             rate = self.symbols(r"\Lambda", flow.rate)
-            self._arrive(flow.to, product(forcing, rate))
+            self._arrive(flow, product(factors, rate))
         elif isinstance(flow, Death):
             for name in self.names if flow.of is None else listed(flow.of):
-                rate, _ = self._leave(name, r"\mu", flow.rate, forcing)
+                rate, _ = self._leave(name, r"\mu", flow.rate, factors)
         elif isinstance(flow, Transition):
-            rate, amount = self._leave(flow.source, r"\gamma", flow.rate, forcing)
-            self._arrive(flow.to, amount)
+            rate = self._transit(flow, factors)
         elif isinstance(flow, Production):
             rate = self.symbols(r"\rho", flow.rate)
             if rate != "0":
-                amount = self._weighted(flow.source, flow.rate, rate)
-                self._arrive(flow.to, product(forcing, amount))
+                self._arrive(flow, product(factors, self._weighted(flow.source, flow.rate, rate)))
+        elif isinstance(flow, Move):
+            rate = self._travel(flow, factors, self._factors(index, flow, "j"))
+        elif isinstance(flow, Pulse):
+            rate = self._pulse(flow, factors)
         else:
             assert isinstance(flow, Infection)
-            rate = self._infect(flow, forcing)
-        self.rates[index] = "0" if rate == "0" else product(forcing, rate)
+            rate = self._infect(flow, factors)
+        self.rates[index] = "0" if rate == "0" else product(factors, rate)
 
-    def _arrive(self, to: Any, amount: str) -> None:
-        for name, share in destinations(to).items():
+    def _arrive(self, flow: Any, amount: str, hazard: str = "") -> None:
+        """Share out a flow's `amount`. People who keep their age come at the rate `hazard`."""
+        for name, share in destinations(flow.to).items():
             if name is not None and amount != "0":
-                self.gains[name].append(product(self.share(share), amount))
+                by_age = None
+                if getattr(flow, "keep_age", False):
+                    self._kept.add((flow.source, name))
+                    by_age = product(self.share(share), hazard, self._density(flow.source))
+                self.gains[name].append(_Gain(product(self.share(share), amount), by_age))
 
-    def _leave(self, name: str, letter: str, value: Any, forcing: str) -> tuple[str, str]:
+    def _deadline(self, value: Any) -> str | None:
+        """The age at which a `Fixed` stay ends, if that is what `value` is in every group."""
+        if not all(isinstance(entry, Fixed) for entry in self.symbols.entries(value)):
+            return None
+        return self.symbols(r"\tau", value, "") if is_sequence(value) else number(value.duration)
+
+    def _leave(self, name: str, letter: str, value: Any, factors: str) -> tuple[str, str]:
         """Record an exit. Returns its rate, and the number who take it per unit of time."""
         if constant(value) == 0:
             return "0", "0"
-        if all(isinstance(entry, Fixed) for entry in self.symbols.entries(value)):
-            age = self.symbols(r"\tau", value, "") if is_sequence(value) else number(value.duration)
+        if age := self._deadline(value):
             self.aged.add(name)
             self.deadlines[name] += [] if age in self.deadlines[name] else [age]
             return f"a = {age}", f"{self._density(name)}(t, {age})"
         rate = self.symbols(letter, value)
-        self.hazards[name].append(product(forcing, rate))
-        return rate, product(forcing, self._weighted(name, value, rate))
+        self.hazards[name].append(product(factors, rate))
+        return rate, product(factors, self._weighted(name, value, rate))
 
-    def _infect(self, flow: Infection, forcing: str) -> str:
+    def _transit(self, flow: Transition, factors: str) -> str:
+        if flow.keep_age and constant(flow.rate) != 0 and (age := self._deadline(flow.rate)):
+            self.aged.update({flow.source, *filter(None, destinations(flow.to))})
+            self._jump(flow, "1", lambda name, side: f"{self._density(name)}(t, {age}^{side})")
+            return f"a = {age}"
+        rate, amount = self._leave(flow.source, r"\gamma", flow.rate, factors)
+        self._arrive(flow, amount, product(factors, rate))
+        return rate
+
+    def _pulse(self, flow: Pulse, factors: str) -> str:
+        if (share := self.share(flow.share)) == "0":
+            return share
+        times = np.ravel(flow.at if flow.every is None else [flow.every, 2 * flow.every])
+        shown = [*map(number, times[:3]), *[r"\ldots"] * (flow.every is not None or len(times) > 3)]
+        when = rf"\quad \text{{at }} t = {', '.join(shown)}"
+        if flow.keep_age:
+            self._kept.update((flow.source, name) for name in destinations(flow.to) if name)
+            when += r"\text{, keeping their age}"
+        moved = product(factors, share)
+        self._jump(flow, moved, lambda name, side: f"{self._size(name)}(t^{side})", when)
+        return share
+
+    def _jump(self, flow: Any, moved: str, at: Callable[[str, str], str], when: str = "") -> None:
+        """The share `moved` leaves in an instant. `at` gives a value just before or after."""
+        shares, before = destinations(flow.to), at(flow.source, "-")
+        left = [] if moved == "1" else [rf"(1 - {moved})\,{before}"]
+        if flow.source in shares:
+            left.append(product(self.share(shares.pop(flow.source)), moved, before))
+        self.jumps.append((at(flow.source, "+"), [*summed(left or ["0"]), when]))
+        for name, share in shares.items():
+            if name is not None:
+                gain = product(self.share(share), moved, before)
+                self.jumps.append((at(name, "+"), [*summed([at(name, "-"), gain]), when]))
+
+    def _travel(self, flow: Move, leaving: str, arriving: str) -> str:
+        inward = self.symbols("m", flow.rates)
+        outward = inward.replace("kj}", "jk}")
+        for name in self.names if flow.of is None else listed(flow.of):
+            self.hazards[name].append(product(leaving, rf"\textstyle\sum_j {outward}"))
+            amounts = self._weighted(name, flow.rates, inward, "j"), self._density(name, "j")
+            total = product(r"\sum_j", arriving, amounts[0])
+            self.gains[name].append(_Gain(total, product(r"\sum_j", arriving, inward, amounts[1])))
+        return inward
+
+    def _infect(self, flow: Infection, factors: str) -> str:
         pressure = self._pressure(flow)
         source, weight = flow.source, self.symbols(r"\sigma", flow.susceptibility)
         exposed = self._weighted(source, flow.susceptibility, weight)
+        amount = product(factors, pressure, exposed)
+        if flow.bands is not None:
+            exposed = self._in_band(source, "b", product(weight, self._density(source)))
         if flow.incidence is None:
-            self.hazards[source].append(product(forcing, weight, pressure))
-            self._arrive(flow.to, product(forcing, pressure, exposed))
-            return pressure
-        incidence = self.symbols("f", flow.incidence, "")
-        amount = product(forcing, f"{incidence}({exposed}, {pressure})")
-        if self.symbols.varies(flow.susceptibility):
-            total = indexed(*self._own("W"), self.k)
-            self.definitions.append((total, [exposed]))
-            amount = product(forcing, f"{incidence}({total}, {pressure})")
-            self.hazards[source].append(f"{product(weight, amount)}/{total}")
+            hazard, term = product(factors, weight, pressure), product(pressure, exposed)
+            self.hazards[source].append(hazard)
         else:
-            self.losses[source].append(amount)
-        self._arrive(flow.to, amount)
+            incidence, total = self.symbols("f", flow.incidence, ""), exposed
+            if by_age := self.symbols.varies(flow.susceptibility) or flow.bands is not None:
+                total = indexed(*self._own("W"), self.k, "" if flow.bands is None else "b")
+                self.definitions.append((total, [exposed]))
+            term = f"{incidence}({total}, {pressure})"
+            amount = product(factors, term)
+            hazard = f"{product(weight, amount)}/{total}"
+            if by_age:
+                self.hazards[source].append(hazard)
+            else:
+                self.losses[source].append(amount)
+                hazard = f"{amount}/{self._size(source)}"
+        if flow.bands is not None:
+            amount = product(factors, r"\sum_b", term)
+        self._arrive(flow, amount, hazard)
         return pressure
 
+    def _in_band(self, name: str, band: str, integrand: str) -> str:
+        self.aged.add(name)
+        return rf"\int_{{\text{{band }} {band}}} {integrand}\,da"
+
     def _pressure(self, flow: Infection) -> str:
-        symbol, terms = indexed(*self._own("J"), self.k), []
+        own_band, band = ("", "") if flow.bands is None else ("b", "d")
+        symbol, terms = indexed(*self._own("J"), self.k, own_band), []
         crowd = None if flow.among is None else self._own("N")
+        contact = ""
+        if band:
+            contact = self.symbols.between_bands(flow.bands, len(flow.contact))
         for name, value in flow.by.items():
-            mixes = bool(self.k) and (flow.contact is not None or is_matrix(value))
+            if flow.contact is not None and not band:
+                contact = self.symbols("c", flow.contact)
+            mixes = bool(self.k) and (bool(contact and not band) or is_matrix(value))
             group = "j" if mixes else self.k
-            contact = "" if flow.contact is None else self.symbols("c", flow.contact)
-            rate = self.symbols(r"\beta", value, group=group)
-            if flow.saturation is None:
-                term = self._weighted(name, value, rate, group)
-            else:
+            rate, density = self.symbols(r"\beta", value, group=group), self._density(name, group)
+            integrand = product(rate, density)
+            if flow.saturation is not None:
                 self.aged.add(name)
                 g = self.symbols("g", flow.saturation, "", group)
-                term = rf"\int_0^\infty {product(rate, g)}({self._density(name, group)})\,da"
+                integrand = f"{product(rate, g)}({density})"
+            if band:
+                term = self._in_band(name, band, integrand)
+            elif flow.saturation is None:
+                term = self._weighted(name, value, rate, group)
+            else:
+                term = rf"\int_0^\infty {integrand}\,da"
+            share = contact
             if crowd:
-                contact = rf"\frac{{{contact or 1}}}{{{indexed(*crowd, group)}}}"
-            terms.append(product(r"\sum_j" if mixes else "", contact, term))
-        self.definitions.append((symbol, _sum(terms)))
+                share = rf"\frac{{{contact or 1}}}{{{indexed(*crowd, group, band)}}}"
+            terms.append(product(r"\sum_j" * mixes, r"\sum_d" * bool(band), share, term))
+        self.definitions.append((symbol, summed(terms)))
         if crowd and flow.among is not None:
-            sizes = [self._size(name) for name in listed(flow.among)]
-            self.definitions.append((indexed(*crowd, self.k), _sum(sizes)))
+            sizes = [
+                self._in_band(name, band, self._density(name)) if band else self._size(name)
+                for name in listed(flow.among)
+            ]
+            self.definitions.append((indexed(*crowd, self.k, band), summed(sizes)))
         return symbol
 
-    def _balance(self, name: str) -> list[tuple[str, list[str]]]:
+    def _balance(self, name: str) -> Rows:
         """The equations of one compartment, each as a left side and the pieces of its right."""
-        size, density, gains = self._size(name), self._density(name), _sum(self.gains[name])
+        size, density = self._size(name), self._density(name)
         hazards, losses = self.hazards[name], self.losses[name]
         if name not in self.aged:
-            change = [*gains, *(f"- {loss}" for loss in losses), *_loss(hazards, size)]
+            gains = summed([gain.total for gain in self.gains[name]])
+            change = [*gains, *(f"- {loss}" for loss in losses), *loss_of(hazards, size)]
             d = "d" if _PLAIN_NAME.fullmatch(name) else r"d\,"
             return [(rf"\frac{{{d}{size}}}{{dt}}", change or ["0"])]
-        change = _loss([*hazards, *(f"{loss}/{size}" for loss in losses)], density) or ["0"]
+        gains = summed([gain.total for gain in self.gains[name] if gain.by_age is None])
+        change = summed([gain.by_age for gain in self.gains[name] if gain.by_age])
+        change += loss_of([*hazards, *(f"{loss}/{size}" for loss in losses)], density)
+        change = change or ["0"]
         if ages := self.deadlines[name]:
             end = ages[0] if len(ages) == 1 else rf"\min({', '.join(ages)})"
             change.append(rf"\quad \text{{up to }} a = {end} \text{{, when all leave}}")
@@ -208,10 +302,12 @@ class Equations:
             (f"{density}(t, 0)", gains or ["0"]),
         ]
 
-    def _notes(self) -> list[tuple[str, list[str]]]:
+    def _notes(self) -> Rows:
         notes = []
         if self.aged:
             meaning = [text("the density by class age "), "a", text(", the time since entry")]
+            if self._kept:
+                meaning += words(", which runs on through the moves that keep it")
             notes.append(("u(t, a)", meaning))
         if self.labels is not None:
             shown = [*self.labels[:3], "…", self.labels[-1]] if self.labels[8:] else self.labels
@@ -220,17 +316,5 @@ class Equations:
 
     def latex(self) -> str:
         """All the equations and their legend, as one displayed formula."""
-        blocks = [self._balance(name) for name in self.names] + [self.definitions]
-        notes = self._notes()
-        margin = max(width(left) for block in [*blocks, notes] for left, _ in block)
-        room = max(LINE_WIDTH - margin, 30)
-
-        def rows(block: list[tuple[str, list[str]]], sign: str, indent: str) -> str:
-            return " \\\\\n".join(
-                f"{left} &{sign} " + f" \\\\\n&{indent} ".join(wrap(pieces, room))
-                for left, pieces in block
-            )
-
-        parts = [rows(block, "=", r"\qquad {}") for block in blocks if block]
-        parts += [rows(notes, r":\ ", r"\quad")] if notes else []
-        return "$$\\begin{aligned}\n" + " \\\\[8pt]\n".join(parts) + "\n\\end{aligned}$$"
+        blocks = [self._balance(name) for name in self.names] + [self.jumps, self.definitions]
+        return aligned(blocks, self._notes())

@@ -126,6 +126,15 @@ class Symbols:
             self.legend.append((symbol, self._meaning(value, variable)))
         return symbol
 
+    def between_bands(self, ages: Any, count: int) -> str:
+        """The symbol for a matrix of contacts between `count` bands of age that start at `ages`."""
+        symbol = indexed("c", self.serial("c"), "bd")
+        starts = [number(age) for age in list(ages)[:count]]
+        shown = [*starts[:3], r"\ldots", starts[-1]] if count > _MOST_LISTED else starts
+        meaning = words("contacts of one person in band b, where their age lies, with band d.")
+        self.legend.append((symbol, [*meaning, *words("The bands start at"), ", ".join(shown)]))
+        return symbol
+
     def _meaning(self, value: Any, variable: str) -> list[str]:
         if not is_sequence(value):
             return _describe(value, variable)

@@ -163,11 +163,42 @@ def test_a_failed_run_says_why_and_keeps_earlier_results(root, earlier, capsys, 
     assert contents(earlier) == before
 
 
-def test_a_failed_verdict_is_published_with_a_failing_status(root, earlier, capsys):
+def test_a_failed_verdict_is_published_with_a_failing_status(root, capsys):
+    earlier = root / "results"
+    assert main(["reproduce", "measles"], root) == 0
     assert main(["reproduce", "measles", "-p", "fate", "failed", "-p", "n", "3"], root) == 1
     assert "Theorem 1 failed" in capsys.readouterr().err
     assert ledger(earlier, "measles")["claims"][0]["verdict"] == "failed"
     assert [path.name for path in earlier.glob("figures/measles/*")] == ["figure_3.png"]
+
+
+def test_files_that_it_did_not_write_are_kept_and_named(root, earlier, capsys):
+    (earlier / "figures/measles/mine.png").write_text("mine")
+    (earlier / "measles.kept-1.json").write_text("mine too")
+    assert main(["reproduce", "measles"], root) == 0
+    message = capsys.readouterr().out
+    kept = ["measles.kept-1.ipynb", "measles.kept-2.json", "figures/measles/figure_2.kept-1.png"]
+    for name in kept:
+        assert (earlier / name).read_text() == "earlier"
+        assert str(Path("results", name)) in message
+    assert (earlier / "figures/measles/mine.png").read_text() == "mine"
+    assert "mine.png" in message
+    assert ledger(earlier, "measles")["claims"][0]["verdict"] == "holds"
+
+
+def test_its_own_files_are_replaced_unless_they_were_changed(root):
+    out = root / "results"
+    assert main(["reproduce", "measles"], root) == 0
+    assert main(["reproduce", "measles", "-p", "mu", "0.5"], root) == 0
+    assert len(contents(out)) == 3
+    notebook = nbformat.read(out / "measles.ipynb", 4)
+    notebook.cells[0].source += " and my notes"
+    nbformat.write(notebook, out / "measles.ipynb")
+    (out / "figures/measles/figure_2.png").write_text("retouched")
+    assert main(["reproduce", "measles", "-p", "n", "3"], root) == 0
+    assert "my notes" in (out / "measles.kept-1.ipynb").read_text()
+    assert (out / "figures/measles/figure_2.png").read_text() == "retouched"
+    assert len(contents(out)) == 5
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
@@ -209,7 +240,7 @@ def test_a_swap_that_fails_half_way_is_undone(earlier, monkeypatch):
         earlier / "measles.json": b"new",
     }
     with pytest.raises(PermissionError):
-        replace_files(changes, earlier)
+        replace_files(changes, earlier, {earlier / "measles.ipynb": earlier / "kept.ipynb"})
     assert contents(earlier) == before
 
 
@@ -226,6 +257,15 @@ def test_copying_again_restores_what_is_missing_and_keeps_edits(root, tmp_path, 
     assert edited.read_text() == "my work"
     assert (folder / lost).read_bytes() == (root / lost).read_bytes()
     assert f"  {edited}\n" in capsys.readouterr().out
+
+
+def test_a_handout_has_the_questions_and_no_solutions(root, tmp_path):
+    tags = {"tags": ["solution"]}
+    solution = [new_markdown_cell("Because.", metadata=tags), new_code_cell("42", metadata=tags)]
+    write_notebook(root / "notebooks" / "lesson.ipynb", new_markdown_cell("Why?"), *solution)
+    assert main(["notebooks", str(tmp_path / "handout"), "--no-solutions"], root) == 0
+    handout = nbformat.read(tmp_path / "handout/notebooks/lesson.ipynb", 4)
+    assert [cell.source for cell in handout.cells] == ["# Title", "Why?", "# Your answer"]
 
 
 @pytest.mark.parametrize("folder", ["notebooks/index.ipynb", "notebooks/mine"])

@@ -108,3 +108,39 @@ MODELS = {
         Transition("recovered", "susceptible", 0.01),
     ),
 }
+
+MODELS |= {
+    "feedback": am.Model(
+        ["S", "I", "V"],
+        [
+            am.Production("S", "S", 1),
+            am.Death(0.25, of=["S", "I"], feedback=lambda n: n["S"] + n["I"]),
+            am.Infection("S", "I", {"V": 2}, feedback=lambda n: 1 / (1 + n["I"])),
+            am.Production("I", "V", 30, label=r"\pi"),
+            am.Infection("V", None, {"S": 2}, label="kSV"),
+        ],
+    ),
+    "host age": am.Model(
+        ["S", "V", "I"],
+        [
+            am.Inflow("S", 1),
+            am.Death(am.Fixed(75)),
+            am.Transition("S", {"V": 0.6, "S": 0.4}, am.Fixed(1), keep_age=True),
+            am.Infection(
+                "S", "I", {"I": 9}, contact=[[2, 1], [1, 3]], bands=[0, 15], among=["S", "V", "I"],
+                keep_age=True,
+            ),
+            am.Transition("I", "V", 5, keep_age=True),
+        ],
+    ),
+    "travel and pulses": am.Model(
+        ["S", "V", "I"],
+        [
+            am.Move([[0, 0.02], [0.05, 0]], of=["S", "I"]),
+            am.Pulse("S", "V", 0.4, every=2),
+            am.Infection("S", "I", {"I": lambda a: a}),
+            am.Transition("I", None, 1),
+        ],
+        groups=2,
+    ),
+}  # fmt: skip

@@ -47,6 +47,17 @@ def test_constant_rates_give_odes_and_others_give_pdes():
         ("relapse", r"\frac{dS}{dt}=20-f(S,J)-0.02S"),
         ("relapse", r"J=\int_0^\infty\beta(a)g(u_{I})da"),
         ("leaky", r"(\partial_t+\partial_a)u_{V}=-(0.02+\sigma(a)f(W,J_{2})/W+0.1)u_{V}"),
+        ("feedback", r"\frac{dI}{dt}=\psi_{2}(I)J_{1}S-\psi_{1}(S,I)\cdot0.25I"),
+        ("feedback", r"\frac{dV}{dt}=30I-J_{2}V"),
+        ("host age", r"u_{V}(t,1^+)=u_{V}(t,1^-)+0.6u_{S}(t,1^-)"),
+        ("host age", r"u_{S}(t,1^+)=0.4u_{S}(t,1^-)"),
+        ("host age", r"u_{I}(t,0)=0"),
+        ("host age", r"J_{b}=\sum_d\frac{c_{bd}}{N_{d}}\int_{\text{band}d}9u_{I}da"),
+        ("travel and pulses", r"S_{k}(t^+)=(1-0.4)S_{k}(t^-)\quad\text{at}t=2,4,\ldots"),
+        (
+            "travel and pulses",
+            r"(\partial_t+\partial_a)u_{I,k}=\sum_jm_{kj}u_{I,j}-(\textstyle\sum_jm_{jk}+1)u_{I,k}",
+        ),
         ("groups", r"J_{1,k}=\sum_j\frac{c_{kj}}{N_{j}}\int_0^\infty\beta_{1,j}(a)u_{I,j}da"),
         ("groups", r"J_{2,k}=\sum_j\int_0^\infty\beta_{2,kj}(a)u_{I,j}da"),
     ],
@@ -94,6 +105,24 @@ def test_arrows_are_the_flows_that_carry_something():
         ("I", None, "entry or exit", r"$0.25\ \mathrm{at}\ a = 3$"),
         ("I", "W", "production", "$2$"),
     ]
+
+
+def test_arrows_carry_labels_feedbacks_and_kept_ages():
+    def labels(name):
+        arrows = arrows_of(MODELS[name]._system, MODELS[name].flows)
+        return {(arrow.source, arrow.target): arrow.label for arrow in arrows}
+
+    assert labels("feedback")["I", "V"] == r"$\pi$"
+    assert labels("feedback")["V", None] == "$kSV$"
+    assert labels("feedback")["S", "I"] == "$\\psi_{2}(I)$\nby V"
+    assert labels("host age")["I", "V"] == "$5$\nsame age"
+    assert ("S", "S") not in labels("host age")
+    assert labels("travel and pulses")["S", "S"] == "$m_{kj}$"
+
+
+def test_a_label_that_cannot_be_typeset_names_its_flow():
+    with pytest.raises(ValueError, match=r"label .* of Death cannot be typeset"):
+        am.Model(["S"], [am.Death(1, label=r"\nosuch")]).plot()
 
 
 @pytest.mark.parametrize("name", MODELS)

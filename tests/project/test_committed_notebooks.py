@@ -6,9 +6,10 @@ from urllib.parse import unquote
 
 import pytest
 
+from agemodels._cli.copying import copy_notebooks
 from agemodels._cli.execute import read_notebook
 from agemodels._cli.parameters import read_defaults
-from agemodels._cli.shipped import copy_notebooks, find_papers
+from agemodels._cli.shipped import find_papers
 from agemodels._cli.tidy import faults
 
 ROOT = Path(__file__).parents[2]
