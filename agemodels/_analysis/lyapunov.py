@@ -204,7 +204,7 @@ def _over_ages(
     lines, network = Characteristics(solution, state), equilibrium._network
     forces, stay = equilibrium._forces[network.risks[state]], network.stay(state)
     fixed = stay.profile(forces, 1.0).edges
-    has_cohorts = len(lines.initial.cohorts) or any(jump.state == state for jump in solution.jumps)
+    has_cohorts = lines.has_cohorts
     totals = np.zeros(len(run.t))
     for k, time in enumerate(run.t):
         # The inflow is smooth within a step, and roughest at the start of the run.

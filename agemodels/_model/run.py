@@ -72,17 +72,41 @@ class Run(Portable):
         """People per unit of time who go from `source` to `to`, by all flows together.
 
         `None` is the outside: ``flow(None, "S")`` is recruitment and ``flow("I", None)`` is loss.
-        A cohort that ends a `Fixed` stay moves in an instant, and is left out.
+        People who move in an instant, in a `Pulse` or as a cohort that ends a `Fixed` stay, are
+        left out; `cumulative` counts them.
         """
-        system, count = self._system, self._system.groups.count
-        sources = [-1] * count if source is None else system.states(source)
-        targets: Sequence[int | None] = [None] * count if to is None else system.states(to)
-        pairs = list(zip(targets, sources, strict=True))
-        if not any(self._solution.shares(*pair) for pair in pairs):
+        routes = self._routes(source, to)
+        return self._by_group([self._solution.flow(self.t, *route) for route in routes])
+
+    def cumulative(self, source: str | None, to: str | None) -> Array:
+        """The people who have gone from `source` to `to` since the start, by flows or at once.
+
+        `None` is the outside, as in `flow`. With daily outputs, ``np.diff(run.cumulative("S",
+        "I"))`` is the number of new cases each day.
+        """
+        routes = self._routes(source, to)
+        totals = self._by_group([self._solution.moved(self.t, *route) for route in routes])
+        return np.maximum.accumulate(totals)  # Round-off must not give negative cases.
+
+    def _routes(self, source: str | None, to: str | None) -> list[tuple[int | None, set[int]]]:
+        """For each group, the state that is entered and those from which it may be."""
+        from agemodels._solver.solution import share_of
+
+        system = self._system
+        sources = {-1} if source is None else set(system.states(source))
+        routes: list[tuple[int | None, set[int]]]
+        if to is None:
+            routes = [(None, {state}) for state in sorted(sources)]
+        else:
+            routes = [(state, sources) for state in system.states(to)]
+        leaving = [flux for flux in system.fluxes + system.pulses if flux.source in sources]
+        if not any(share_of(flux, target) for flux in leaving for target, _ in routes):
             raise ValueError(f"the model has no flow from {source!r} to {to!r}.")
-        columns = [self._solution.flux_into(*pair)(self.t) for pair in pairs]
-        flows: Array = system.shaped(np.maximum(np.stack(columns, axis=-1), 0.0))
-        return flows
+        return routes
+
+    def _by_group(self, columns: list[Array]) -> Array:
+        shaped: Array = self._system.shaped(np.maximum(np.stack(columns, axis=-1), 0.0))
+        return shaped
 
     @cached_property
     def final(self) -> State:
@@ -129,9 +153,6 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     from agemodels._solver.control import solve
     from agemodels._solver.layout import Layout
     from agemodels._solver.solution import check_memory
-
-    system.refuse_unsupported("simulate", "feedback")
-    system.refuse_unsupported("simulate", "schedule")
 
     system.refuse_unsupported("simulate", "keep_age")
     if any(weight.constant is None for weight in system.crowd_weights):

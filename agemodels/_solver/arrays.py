@@ -1,134 +1,224 @@
-"""The arrays that Python hands to the compiled loops, and the meaning of their columns.
-
-The compiled code is cached with these column numbers built in, and numba notices changes to its
-own file only: after changing this one, delete the cache in ``__pycache__``.
+"""The arrays that Python hands to the compiled loops.
 
 A *block* is one table of kernels, with the states (its *members*) that share it. Its *channels*
 are the survival, then for each exit the chance of still leaving by it, then weighted survivals.
 A *cell* holds the people who entered during one interval of time, as a Legendre series whose
 first coefficient is their number; a cohort is a cell of width 0. A *signal* is one channel
-integrated over one member. A step has `stages` collocation times; column 0 of `signals` is its
-start.
+integrated over one member.
+
+Most arrays hold records. Every vector in a record has TERMS entries, of which one that runs over
+the stages of a step uses the first `stages`. A record is passed as one address, whereas each array
+in a named tuple has its references counted at every call: so inner functions take records.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._system.curves import TERMS
 
-# Columns of Tables.blocks
-FIRST_PIECE, PIECES, FIRST_ROW, CHANNELS, EXITS = 0, 1, 2, 3, 4
-FIRST_MEMBER, MEMBERS, FIRST_SIGNAL, FIRST_CHANNEL, BY_COHORT, HEADS_READY = 5, 6, 7, 8, 9, 10
-# Columns of Tables.pieces; a segment is a run of pieces between two breaks
-LOW, HIGH, LOG_SCALE, WIDEST_CELL, SEGMENT_FIRST, SEGMENT_LAST = 0, 1, 2, 3, 4, 5
-# Columns of History.cells
-ENTERED_FROM, ENTERED_TO, CELL_LOG_SCALE = 0, 1, 2
-# Columns of Network.states; BLOCK is -1 where age does not matter
-SIZE, BLOCK, MODULATED, INFECTED, FIRST_IN, FIRST_OUT = 0, 1, 2, 3, 4, 5
-# Columns of Network.fluxes; IS_HAZARD marks exits that the kernels do not account for
-SIGNAL, FORCING, MOVES, IS_HAZARD, SOURCE, IS_EXIT_CHANNEL = 0, 1, 2, 3, 4, 5
-# Entries of Work.clock
-NOW, END, STEP, TOLERANCE, FLOOR, NEGLIGIBLE, NONLINEAR, ACCEPTED = range(8)
-FORCED_STEPS, RECORDED, SWEEPS, REFUSED = range(8, 12)
-CLOCK_SIZE = 12
+Item = Any
+"""One record of one of the types below."""
+
+VECTOR = (float, (TERMS,))
+MATRIX = (float, (TERMS, TERMS))
+ROWS = (float, (TERMS * TERMS,))  # a matrix with its rows end to end
+
 # What `advance` returns; after COHORTS_DUE, Python adds the accepted step to its blocks
 ARRIVED, PAUSED, STUCK, COHORTS_DUE = 0, 1, 2, 3
 # What the compiled loops ask of Python
-PREPARE, SOLVE, INCIDENCE = 0, 1, 2
+PREPARE, SOLVE, USER_FUNCTIONS = 0, 1, 2
 
 
-class Rule(NamedTuple):
-    """Radau collocation on [0, 1]."""
+def record(**fields: Any) -> np.dtype:
+    """A type of record with these fields."""
+    return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
-    nodes: Array  # (stages + 1,), from 0 to 1
-    integrate: Array  # (stages, stages): values at the stages to their running integral
-    differentiate: Array  # its inverse
-    to_series: Array  # (stages, stages): values at the stages to Legendre coefficients
-    interpolate: Array  # (stages + 1, stages + 1): values at all nodes to Legendre coefficients
+
+def records(kind: np.dtype, count: int, /, **columns: Any) -> np.ndarray:
+    """Records with these values, and 0 in the other fields."""
+    items = np.zeros(count, kind)
+    for name, values in columns.items():
+        items[name] = values
+    return items
+
+
+BLOCK = record(
+    first_piece=int,
+    pieces=int,
+    first_row=int,  # piece k, channel c is the row first_row + k·channels + c
+    first_channel=int,
+    channels=int,
+    exits=int,
+    first_member=int,
+    members=int,
+    first_signal=int,  # member m, channel c is the signal first_signal + m·channels + c
+    by_cohort=bool,
+    heads_ready=int,  # the number of pieces whose heads have been worked out
+    forcing=VECTOR,  # in the table of a forcing, its value at the stages
+)
+PIECE = record(
+    low=float,
+    high=float,
+    log_scale=float,
+    widest_cell=float,  # that the kernels from here on see as one; 0 ahead of a break
+    segment_first=int,  # a segment is a run of pieces between two breaks
+    segment_last=int,
+)
+ROW = record(
+    series=VECTOR,  # one kernel on one piece, over exp(log_scale)
+    head=VECTOR,  # the kernel from age 0 to the end of the piece, as one series
+    bound=float,  # its largest value from this piece on
+)
+CHANNEL = record(
+    response=ROWS,  # [j, i]: the signal at stage i, per unit of inflow at stage j
+    moments=VECTOR,  # of the kernel over the cell in hand
+    staged=ROWS,  # [k, i]: moment k at time i
+    negligible=float,  # below this, the kernel makes nothing of the cell in hand
+)
 
 
 class Tables(NamedTuple):
-    """Legendre series. Piece k, channel c of a block is row FIRST_ROW + k·CHANNELS + c."""
+    """Kernels and forcing, as Legendre series on pieces."""
 
     blocks: np.ndarray
-    pieces: Array
-    series: Array  # (rows, TERMS)
-    heads: Array  # (rows, TERMS): the kernel from age 0 to the piece's end, as one series
-    bounds: Array  # (rows,): the kernel's largest value from this piece on
+    pieces: np.ndarray
+    rows: np.ndarray
+    channels: np.ndarray
+
+
+CELL = record(entered_from=float, entered_to=float, log_scale=float)
+PEOPLE = record(series=VECTOR)  # in time of entry, over exp(log_scale)
+
+
+def as_cells(rows: Array) -> np.ndarray:
+    """Cells from the rows (entered_from, entered_to, log_scale)."""
+    return np.ascontiguousarray(rows).view(CELL)[:, 0]
 
 
 class History(NamedTuple):
     """Everyone in a compartment where age matters, oldest cell first."""
 
     counts: np.ndarray  # (blocks,)
-    cells: Array  # (blocks, capacity, 3)
-    people: Array  # (members, capacity, TERMS)
+    cells: np.ndarray  # (blocks, capacity)
+    people: np.ndarray  # (members, capacity)
+
+
+STATE = record(
+    signal=int,  # that of its size
+    block=int,  # -1 where age does not matter
+    modulated=bool,  # it has ages, and hazards or readings that the kernels do not hold
+    infected=bool,
+    memory=float,  # how long an arrival goes on infecting
+    first_in=int,  # its links: fluxes in, with their shares, and then fluxes out
+    first_out=int,
+    last_out=int,
+    inflow=VECTOR,
+    loss=VECTOR,  # the sum of the hazards that the kernels do not hold
+    discounted=VECTOR,  # the inflow, counted as if it had come at the start of the step
+    discount=float,  # what is left after this step's age-blind hazards
+    scale=float,  # its largest size in this step
+    peak=float,  # and before it
+)
+FLUX = record(
+    source=int,  # -1 for an inflow
+    signal=int,
+    forcing=int,  # its table, or -1
+    moves=bool,  # people leave the source
+    is_hazard=bool,  # and the kernels do not account for that
+    is_exit_channel=bool,
+    constant=float,
+    rate=VECTOR,  # the constant times the forcing
+    drive=VECTOR,  # the force of infection times the feedback
+    hazard=VECTOR,  # rate · drive
+    flow=VECTOR,  # hazard · signal
+    recorded_as=int,  # its place among the hazards that are recorded, or -1
+)
+SIGNAL = record(
+    state=int,
+    values=VECTOR,  # at the start of the step, and then at the stages
+    start=float,  # the channel's integral at the start of the step
+    inherited=VECTOR,  # the part due to earlier steps
+)
+LINK = record(to=int, weight=float)  # one entry of a sparse sum
+TERM = record(
+    signal=int,
+    first_link=int,  # to the signals of the crowd that divides it, if there is one
+    last_link=int,
+    values=VECTOR,
+)
+UNKNOWN = record(
+    flux=int,
+    is_drive=bool,  # or else it is the flow of a flux that feeds an earlier state
+    is_pressure=bool,
+    first_link=int,  # to the terms of the pressure
+    last_link=int,
+    scale=float,
+    last=float,  # the last accepted value
+    growth=float,  # and its logarithmic slope
+)
 
 
 class Network(NamedTuple):
-    """Which flux feeds which state, and how infection pressures are summed."""
+    """Which flux feeds which state, how pressures are summed, and their values in this step."""
 
-    states: np.ndarray  # one extra row closes FIRST_IN and FIRST_OUT
-    members: np.ndarray  # the state of each member
-    memory: Array  # (states,): how long an arrival goes on infecting
+    states: np.ndarray
     fluxes: np.ndarray
-    rates: Array
-    incoming: np.ndarray
-    shares: Array
-    outgoing: np.ndarray
-    crowds: np.ndarray  # (crowds, most compartments) of size signals, padded with -1
-    terms: np.ndarray  # (terms, 2): a signal, and the crowd that divides it or -1
-    first_term: np.ndarray  # (infections + 1,)
-    term_index: np.ndarray
-    term_weight: Array
-    unknowns: np.ndarray  # the infections, then the fluxes that feed an earlier state
-    modulating: np.ndarray  # the exits whose hazard changes with time
+    signals: np.ndarray
+    links: np.ndarray
+    terms: np.ndarray
+    unknowns: np.ndarray
 
 
-class Work(NamedTuple):
-    """The step in hand."""
-
-    clock: Array
-    signals: Array  # (signals + 1, stages + 1); the last is the constant 1
-    starts: Array  # (signals,): each channel's integral at the start of the step
-    inherited: Array  # (signals, stages): the part of each signal due to earlier steps
-    response: Array  # (channels, inflow's stage · TERMS + stage): due to this step's inflow
-    forcing: Array  # (blocks, stages)
-    drive: Array  # (fluxes, stages): the force of infection
-    hazard: Array  # (fluxes, stages): flux per unit of signal
-    flux: Array  # (fluxes, stages)
-    inflow: Array  # (states, stages)
-    discounted: Array  # (states, stages): inflow, counted as if it had come at the step's start
-    discount: Array  # (states,): what is left after this step's age-blind hazards
-    peaks: Array  # (states,)
-    scales: Array  # (states,)
-    terms: Array  # (terms, stages)
-
-
-class Scratch(NamedTuple):
-    """Room for the innermost loops."""
-
-    vectors: Array  # (5, TERMS); the last is 0 beyond the stages
-    basis: Array  # (node · TERMS + term,)
-    whole: Array  # the basis of an uncut cell
-    moments: Array  # (most channels, TERMS)
-    negligible: Array  # (most channels,)
-    matrix: Array  # (stages, stages)
-    staged: Array  # (most channels, term · TERMS + stage): one cell's moments
-    totals: Array  # (most signals of a block, TERMS), by stage
+STEP = record(
+    now=float,
+    end=float,
+    width=float,
+    wanted=float,  # the width to try next
+    accepted=bool,  # but not yet added to the history
+    # The Radau rule; see rule.py
+    stages=int,
+    nodes=VECTOR,
+    integrate=MATRIX,
+    differentiate=MATRIX,
+    to_series=MATRIX,
+    interpolate=MATRIX,
+    # The settings of the pass; see workspace.py
+    tolerance=float,
+    floor=float,
+    negligible=float,
+    first_forcing=int,  # the tables from here on are forcings
+    has_user_functions=bool,
+    key=int,  # by which Python knows this pass
+    # Counts
+    recorded=int,  # steps in the open record
+    forced=int,  # steps in a row that were accepted only because none can be shorter
+    sweeps=int,
+    refused=int,
+)
+SCRATCH = record(
+    nodal=VECTOR,
+    first=VECTOR,
+    second=VECTOR,
+    basis=ROWS,  # [node, k]: Legendre polynomials on part of a cell
+    whole=ROWS,  # and on all of it
+    matrix=MATRIX,
+)
 
 
 class Iteration(NamedTuple):
-    """Room for Anderson's iteration on the unknowns, flattened to (unknowns · stages,)."""
+    """Room for Anderson's iteration, on vectors of (unknowns · stages,)."""
 
-    vectors: Array  # (5, length)
-    scales: Array  # (unknowns,)
-    trend: Array  # (unknowns, 2): the last accepted value and its logarithmic slope
-    residuals: Array  # (memory, length), orthonormal
-    images: Array  # (memory, length)
+    guess: Array
+    image: Array
+    residual: Array
+    last_image: Array
+    last_residual: Array
+    residuals: Array  # (secants, length), orthonormal
+    images: Array  # (secants, length)
 
 
 class Record(NamedTuple):
@@ -137,4 +227,4 @@ class Record(NamedTuple):
     times: Array  # (steps, 2): start and end
     sizes: Array  # (steps, states, stages + 1)
     flux: Array  # (steps, fluxes, stages)
-    hazard: Array  # (steps, modulating fluxes, stages)
+    hazard: Array  # (steps, recorded hazards, stages)

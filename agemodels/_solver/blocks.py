@@ -10,7 +10,7 @@ import numpy as np
 
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
-from agemodels._solver import arrays as ix
+from agemodels._solver.arrays import as_cells
 from agemodels._solver.stays import Stay
 from agemodels._solver.tables import cohort_table, convolution_table
 from agemodels._system.curves import TERMS, TO_COEFFICIENTS, WEIGHTS, fit, gauss_points, with_edges
@@ -24,7 +24,7 @@ class Block:
 
     Attributes
     ----------
-    cells, people : (count, 3) and (members, count, TERMS)
+    cells, people : (count,) and (members, count, TERMS)
         The initial history.
     overdue : (members,)
         Initial people who are older than anyone can stay. They leave at once.
@@ -119,9 +119,10 @@ class Block:
             cells = np.vstack([cells, np.array([-ages, -ages, logs]).T])
             counts = np.array(list(cohorts.values())).T[:, :, None] * np.eye(1, TERMS)
             people = np.concatenate([people, counts], axis=1)
-        order = np.lexsort((cells[:, ix.ENTERED_FROM], cells[:, ix.ENTERED_TO]))
+        history = as_cells(cells)
+        order = np.lexsort((history["entered_from"], history["entered_to"]))
         order = order[np.abs(people[:, order]).sum(axis=(0, 2)) > 0]
-        self.cells, self.people = cells[order], people[:, order]
+        self.cells, self.people = history[order], people[:, order]
 
     def _project(self, limit: float, slack: Array) -> tuple[Array, Array, Array]:
         """Write the densities as past inflows, u₀/π. Returns cells, people and their number."""

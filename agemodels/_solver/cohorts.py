@@ -6,19 +6,17 @@ cells hold the past inflow times what such hazards have left of it so far.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
-from agemodels._solver import arrays as ix
-from agemodels._solver import compiled
+from agemodels._solver.arrays import as_cells
+from agemodels._solver.compiled.exposure import expose, sample
 from agemodels._solver.layout import Layout
+from agemodels._solver.workspace import Workspace
 from agemodels._system.curves import NODES, TERMS, TO_COEFFICIENTS, WEIGHTS, locate
-
-if TYPE_CHECKING:
-    from agemodels._solver.march import March
 
 
 class _Points(NamedTuple):
@@ -48,24 +46,30 @@ def refuse_saturated_cohort(layout: Layout, state: int) -> None:
 
 
 def exposures(
-    layout: Layout, scratch: ix.Scratch, b: int, ages: Array, elapsed: Array, step: float
+    layout: Layout,
+    scratch: np.ndarray,
+    stages: int,
+    b: int,
+    ages: Array,
+    elapsed: Array,
+    step: float,
 ) -> Array:
     """The matrix from the Legendre series in time of block b's hazards to their integrals.
 
     Each row follows one person, who has reached `ages` at `elapsed` into a step.
     """
     hazards = len(layout.blocks[b].stays[0].hazards)
-    moments = np.empty((ages.size, hazards, len(scratch.matrix)))
+    moments = np.empty((ages.size, hazards, stages))
     if hazards:
         elapsed = np.broadcast_to(elapsed, ages.shape).flatten()
         table = layout.hazards_of[b]
-        compiled.expose(layout.tables, scratch, table, ages.flatten(), elapsed, step, moments)
-    return moments.reshape(ages.size, hazards * len(scratch.matrix))
+        expose(layout.tables, scratch, table, ages.flatten(), elapsed, step, moments)
+    return moments.reshape(ages.size, hazards * stages)
 
 
 def _sample(series: Array, rows: np.ndarray, places: Array, channels: int = 1) -> Array:
     values = np.empty((channels, *places.shape))
-    compiled.sample(series, np.ascontiguousarray(rows), np.ascontiguousarray(places), values)
+    sample(series[rows + np.arange(channels)[:, None]], np.ascontiguousarray(places), values)
     return values
 
 
@@ -87,14 +91,16 @@ def _cut(low: Array, high: Array, cuts: Array) -> tuple[np.ndarray, Array, Array
 class Cohorts:
     """The Python side of one block, which has one member."""
 
-    def __init__(self, march: March, b: int) -> None:
-        self.march, self.b, layout = march, b, march.layout
+    def __init__(self, work: Workspace, b: int) -> None:
+        self.work, self.b, layout = work, b, work.layout
         self.block = layout.blocks[b]
         self.stay = self.block.stays[0]
-        self.stages = len(march.rule.integrate)
+        self.stages = len(work.rule.integrate)
         self.channels = len(self.block.table.series)
-        first = layout.network.states[self.stay.state, ix.SIZE]
+        first = layout.network.states["signal"][self.stay.state]
         self.signals = slice(first, first + self.channels)
+        self.values = work.network.signals["values"][self.signals, : 1 + self.stages]
+        self.state = work.network.states[self.stay.state]
         self.saturations = [layout.system.readings[r].saturation for r in self.stay.saturated]
         self.kinks = self.block.kernels.breaks if self.stay.hazards else np.empty(0)
         final = self.block.kernels.final_exit
@@ -104,14 +110,14 @@ class Cohorts:
 
     def prepare(self) -> None:
         """Place the quadrature points of every stage of the step in hand."""
-        march, edges = self.march, self.block.kernels.edges
-        now, end = march.clock[ix.NOW], march.clock[ix.END]
+        work, edges = self.work, self.block.kernels.edges
+        now, end = work.now, work.step["end"]
         self.step = step = end - now
-        self.elapsed = march.rule.nodes[1:] * step
-        old, people = march.cells_of(self.b)
-        self.cells, self.people = np.vstack([old, [now, end, 0.0]]), people[0]
-        self.width = self.cells[:, ix.ENTERED_TO] - self.cells[:, ix.ENTERED_FROM]
-        self.oldest = (now - self.cells[:, ix.ENTERED_FROM]) + self.elapsed[:, None]
+        self.elapsed = work.rule.nodes[1:] * step
+        old, people = work.cells_of(self.b)
+        self.cells, self.people = np.append(old, as_cells(np.array([[now, end, 0.0]]))), people[0]
+        self.width = self.cells["entered_to"] - self.cells["entered_from"]
+        self.oldest = (now - self.cells["entered_from"]) + self.elapsed[:, None]
         youngest = np.maximum(self.oldest - self.width, 0.0)
         stage, cell = np.nonzero((youngest < edges[-1]) | (self.width == 0))
         low, high = youngest[stage, cell], np.minimum(self.oldest[stage, cell], edges[-1])
@@ -147,7 +153,7 @@ class Cohorts:
         self, stage: np.ndarray, cell: np.ndarray, low: Array, high: Array, at_end: np.ndarray,
         new: bool,
     ) -> _Points:  # fmt: skip
-        layout, kernels = self.march.layout, self.block.kernels
+        layout, kernels = self.work.layout, self.block.kernels
         span, width = (high - low)[:, None], self.width[cell, None]
         offsets = span * (NODES + 1) / 2
         ages = low[:, None] + offsets
@@ -158,31 +164,38 @@ class Cohorts:
         width[narrow] = rounded[narrow] = span[narrow] = 1.0
         places = np.clip(2 * ((oldest - low[:, None]) - offsets) / rounded - 1, -1.0, 1.0)
         if new:
-            inflow = legendre.legvander(places, self.stages - 1) @ self.march.rule.to_series
+            inflow = legendre.legvander(places, self.stages - 1) @ self.work.rule.to_series
         else:
             inflow = _sample(self.people, cell, places)[0] / width
             inflow[narrow] = self.people[cell[narrow], :1]
         piece = locate(kernels.edges, (low + high) / 2 - self.nudge * narrow)[0]
         start, stop = kernels.edges[piece, None], kernels.edges[piece + 1, None]
-        rows = layout.tables.blocks[self.b, ix.FIRST_ROW] + piece * self.channels
+        rows = layout.tables.blocks["first_row"][self.b] + piece * self.channels
         within = np.clip(2 * (ages - start) / (stop - start) - 1, -1.0, 1.0)
-        values = _sample(layout.tables.series, rows, within, self.channels)
+        values = _sample(layout.tables.rows["series"], rows, within, self.channels)
         survival = values[0] * ~narrow[:, None]
         values *= span * width / rounded * ~at_end[:, None] * WEIGHTS / 2
         values[self.final_channel, at_end] = survival[at_end] * WEIGHTS / 2
         return _Points(
             np.eye(self.stages)[stage],
             inflow,
-            np.exp(self.cells[cell, ix.CELL_LOG_SCALE] + kernels.log_scale[piece])[:, None],
+            np.exp(self.cells["log_scale"][cell] + kernels.log_scale[piece])[:, None],
             values,
             survival,
             exposures(
-                layout, self.march.scratch, self.b, ages, self.elapsed[stage, None], self.step
+                layout,
+                self.work.scratch,
+                self.stages,
+                self.b,
+                ages,
+                self.elapsed[stage, None],
+                self.step,
             ),
         )
 
     def _hazard_series(self) -> Array:
-        return (self.march.work.hazard[self.stay.hazards] @ self.march.rule.to_series.T).ravel()
+        hazards = self.work.network.fluxes["hazard"][self.stay.hazards, : self.stages]
+        return (hazards @ self.work.rule.to_series.T).ravel()
 
     def _integrate(self, points: _Points, inflow: Array) -> Array:
         """Every channel at every stage."""
@@ -203,38 +216,36 @@ class Cohorts:
 
     def solve(self) -> None:
         """Fill in the block's signals, given its inflow and hazards at the stages."""
-        work, state = self.march.work, self.stay.state
+        inflow = self.state["inflow"]
         old = (
             self._integrate(self.old, self.old.inflow) if self.inherited is None else self.inherited
         )
-        work.signals[self.signals, 1:] = old + self._integrate(
-            self.new, self.new.inflow @ work.inflow[state]
+        self.values[:, 1:] = old + self._integrate(
+            self.new, self.new.inflow @ inflow[: self.stages]
         )
-        work.discounted[state], work.discount[state] = work.inflow[state], 1.0
+        self.state["discounted"], self.state["discount"] = inflow, 1.0
 
     def commit(self) -> None:
         """Add the accepted step's arrivals to the cells, and thin them all by its hazards."""
-        march = self.march
-        march.work.starts[self.signals] = march.work.signals[self.signals, -1]
+        work = self.work
+        work.network.signals["start"][self.signals] = self.values[:, -1]
         arrivals = np.zeros(TERMS)
         arrivals[: self.stages] = (
-            self.step * march.rule.to_series @ march.work.inflow[self.stay.state]
+            self.step * work.rule.to_series @ self.state["inflow"][: self.stages]
         )
         cells, people = self.cells, np.vstack([self.people, arrivals])
         if self.stay.hazards:
             cells, people = self._thinned(people)
-        march.replace_cells(self.b, cells, people[None])
+        work.replace_cells(self.b, cells, people[None])
 
     def _thinned(self, people: Array) -> tuple[Array, Array]:
         """Refit the cells, splitting them wherever what is left is not smooth."""
-        march, kernels = self.march, self.block.kernels
-        now, end = march.clock[ix.NOW], march.clock[ix.END]
-        allowed = 1e-2 * march.clock[ix.TOLERANCE] * abs(march.work.signals[self.signals][0, -1])
+        work, kernels = self.work, self.block.kernels
+        now, end = work.now, work.step["end"]
+        allowed = 1e-2 * work.step["tolerance"] * abs(self.values[0, -1])
         kinks = np.append(self.kinks, kernels.edges[-1])
         cuts = np.union1d(now - kinks, end - kinks)
-        parent, first, last = _cut(
-            self.cells[:, ix.ENTERED_FROM], self.cells[:, ix.ENTERED_TO], cuts
-        )
+        parent, first, last = _cut(self.cells["entered_from"], self.cells["entered_to"], cuts)
         inside = (end - (first + last) / 2 < kernels.edges[-1]) | (first == last)
         parent, first, last = parent[inside], first[inside], last[inside]
         hazards, cells, series = self._hazard_series(), [np.empty((0, 3))], [np.empty((0, TERMS))]
@@ -242,11 +253,11 @@ class Cohorts:
             cohort, width = first == last, np.where(first == last, 1.0, self.width[parent])[:, None]
             offsets = (last - first)[:, None] * (NODES + 1) / 2
             places = (
-                2 * ((first - self.cells[parent, ix.ENTERED_FROM])[:, None] + offsets) / width - 1
+                2 * ((first - self.cells["entered_from"][parent])[:, None] + offsets) / width - 1
             )
             ages = (end - first)[:, None] - offsets
             exposure = exposures(
-                march.layout, march.scratch, self.b, ages, np.array(self.step), self.step
+                work.layout, work.scratch, self.stages, self.b, ages, np.array(self.step), self.step
             )
             values = _sample(people, parent, places)[0] * np.exp(exposure @ -hazards).reshape(
                 ages.shape
@@ -255,7 +266,7 @@ class Cohorts:
                 values * np.where(cohort, 1.0, last - first)[:, None] / width
             ) @ TO_COEFFICIENTS
             fitted[cohort, 1:] = 0.0
-            logs = self.cells[parent, ix.CELL_LOG_SCALE]
+            logs = self.cells["log_scale"][parent]
             alive = np.exp(logs + kernels.log_survival(ages[:, -1]))
             middle = (first + last) / 2
             rough = (np.abs(fitted[:, -2:]).sum(axis=1) * alive > allowed) & (
@@ -268,6 +279,6 @@ class Cohorts:
                 np.append(first[rough], middle[rough]),
                 np.append(middle[rough], last[rough]),
             )
-        joined = np.concatenate(cells)
-        order = np.lexsort((joined[:, ix.ENTERED_FROM], joined[:, ix.ENTERED_TO]))
+        joined = as_cells(np.concatenate(cells))
+        order = np.lexsort((joined["entered_from"], joined["entered_to"]))
         return joined[order], np.concatenate(series)[order]

@@ -11,7 +11,6 @@ import numpy as np
 
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
-from agemodels._solver import arrays as ix
 from agemodels._solver.layout import Layout
 from agemodels._solver.march import March
 from agemodels._solver.solution import Solution
@@ -108,7 +107,7 @@ def _refine(layout: Layout, times: Array, rtol: float, progress: _Progress) -> t
 def _warn_of_underflow(solution: Solution) -> None:
     """An infection too rare for floating point is lost, which matters if it would come back."""
     layout, record = solution.layout, solution.record
-    infected = layout.network.states[:-1, ix.INFECTED] == 1
+    infected = layout.network.states["infected"]
     if not infected.any() or not solution.peaks[infected].any():
         return
     carriers = sorted({reading.state for reading in layout.system.readings})

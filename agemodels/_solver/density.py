@@ -6,7 +6,7 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._solver.cohorts import exposures
-from agemodels._solver.solution import Solution
+from agemodels._solver.solution import Solution, share_of
 from agemodels._system.curves import TO_COEFFICIENTS, Curve, fit, gauss_points, with_edges
 from agemodels._system.state import Profile, State
 
@@ -23,18 +23,50 @@ class Characteristics:
         self.block = layout.blocks[self.b] if self.b >= 0 else None
         self.inflow = solution.flux_into(state)
         self.initial = layout.initial._profile(state)
-        columns = np.flatnonzero(np.isin(layout.network.modulating, self.stay.hazards))
+        columns = layout.network.fluxes["recorded_as"][self.stay.hazards]
         self.hazards = solution.record.hazard[:, columns]
+        # Running totals over the log of pulses. One that takes everybody has no logarithm.
+        thinnings = solution.log.thinnings
+        self._pulse_times = np.array([thinning.time for thinning in thinnings])
+        shares = np.array([0.0, *(x.share if x.state == state else 0.0 for x in thinnings)])
+        self._emptied = np.cumsum(shares == 1)
+        self._log_spared = np.cumsum(np.log1p(-np.where(shares < 1, shares, 0.0)))
+
+    @property
+    def has_cohorts(self) -> bool:
+        """Whether some people all share one age, from the start or by a jump."""
+        arrivals = (share_of(jump.flux, self.state) for jump in self.solution.log.jumps)
+        return bool(len(self.initial.cohorts)) or any(arrivals)
 
     def density(self, times: Array, ages: Array) -> Array:
         """At pairs of a time and an age, given as flat arrays."""
+        times = self.solution.snapped(times)[0]
         earlier = (ages > times) | (times == 0)
         values = np.empty(ages.shape)
         values[earlier] = self.initial.density((ages - times)[earlier])
         values[~earlier] = self.inflow((times - ages)[~earlier])
         present = values != 0
         values[present] *= self._staying(times[present], ages[present])
+        if self._pulse_times.size:
+            values *= self._spared(self._pulse_times.searchsorted(times - ages), times)
         return values
+
+    def _spared(self, first: np.ndarray, times: Array | float) -> Array:
+        """The share that is left by the pulses in the log from `first` on, before `times`."""
+        last = np.maximum(self._pulse_times.searchsorted(times), first)
+        spared: Array = np.exp(self._log_spared[last] - self._log_spared[first])
+        return np.where(self._emptied[last] == self._emptied[first], spared, 0.0)
+
+    def _arrivals(self, time: float) -> Array:
+        """The cohorts that have come by `time`, as (age, people that pulses have left)."""
+        rows = [
+            (time - jump.time, jump.people * share, jump.thinnings)
+            for jump in self.solution.log.jumps
+            if (jump.time < time if jump.flux.kind == "pulse" else jump.time <= time)
+            and (share := share_of(jump.flux, self.state))
+        ]
+        ages, people, thinnings = np.array(rows).reshape(-1, 3).T
+        return np.column_stack([ages, people * self._spared(thinnings.astype(int), time)])
 
     def _log_survival(self, ages: Array) -> Array:
         if self.block:
@@ -62,22 +94,24 @@ class Characteristics:
             met = np.flatnonzero((born < end) & (times > start))
             until = np.minimum(times[met], end)
             reached, elapsed = until - born[met], until - start
+            stages = series.shape[-1]
             rows = exposures(
-                solution.layout, solution.scratch, self.b, reached, elapsed, end - start
+                solution.layout, solution.scratch, stages, self.b, reached, elapsed, end - start
             )
             total[met] += rows @ hazards.ravel()
         return total
 
     def profile(self, time: float, size: float) -> Profile:
         """The age profile at one time, as polynomials that no longer need the solution."""
+        time = float(self.solution.snapped(np.array([time]))[0][0])
         steps = self.solution.edges[: np.searchsorted(self.solution.edges, time) + 1]
         width = np.diff(np.minimum(steps, time))
         thin = width < _THINNEST * (time - steps[:-1])
-        arrived = [(time - j.time, j.people) for j in self.solution.jumps if j.state == self.state]
         squeezed = np.array([time - steps[:-1], self.inflow.coefficients[: len(width), 0] * width])
         aged = self.initial.cohorts + np.array([time, 0.0])
-        cohorts = np.vstack([aged, *arrived, squeezed.T[thin]])
-        cohorts = cohorts[cohorts[:, 0] >= 0]
+        aged[:, 1] *= self._spared(np.zeros(len(aged), dtype=int), time)
+        squeezed[1] *= self._spared(self._pulse_times.searchsorted(steps[1:]), time)
+        cohorts = np.vstack([aged, self._arrivals(time), squeezed.T[thin]])
         cohorts[:, 1] *= self._staying(np.full(len(cohorts), time), cohorts[:, 0])
         if self.block and self.block.kernels.final_exit is not None:
             cohorts = cohorts[cohorts[:, 0] < self.block.end - 2e-11 * time]
@@ -92,7 +126,8 @@ class Characteristics:
                 np.ptp(ages, axis=1), 1e-300
             )
 
-        jumps = time - np.append(self.solution.layout.stops, [j.time for j in self.solution.jumps])
+        jumped = [jump.time for jump in self.solution.log.jumps]
+        jumps = time - np.union1d(self.solution.layout.stops, jumped)
         breaks = np.concatenate([jumps[jumps > 0][-8:], [time], time + self.initial.breaks])
         grid = self._grid(time, np.concatenate([time - steps, breaks]))
         points, weights = gauss_points(grid)

@@ -2,71 +2,24 @@
 
 from __future__ import annotations
 
-import gc
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.compiler import Compiler
+from numba.extending import register_jitable
 
-_ALWAYS_INLINED = ("_value", "_sum_at_nodes")  # or no loop over nodes is vectorised
+from agemodels._solver import cache
 
-
-class _OptimisedOnce(Compiler):
-    """Optimises private functions only as part of the public one that calls them.
-
-    Numba would optimise them again at every level of the call tree, which makes the first run a
-    third longer. Should numba rename the method that is replaced here, only that time is lost.
-    """
-
-    def define_pipelines(self) -> Any:
-        name = self.state.func_id.func_qualname
-        library = self.state.library = self.state.targetctx.codegen().create_library(name)
-        library.enable_object_caching()
-
-        def optimise() -> None:
-            if not name.startswith("_"):
-                _keep_own_copies(library._final_module)
-                type(library)._optimize_final_module(library)
-
-        library._optimize_final_module = optimise
-        return super().define_pipelines()
-
-    def compile_extra(self, func: Any) -> Any:
-        # The garbage collector would walk numba's growing heap again and again.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile_extra(func)
-        finally:
-            if collecting:
-                gc.enable()
+# NaN must still compare as NaN, and a division by 0 gives one rather than an exception.
+_FAST = {"contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FAST}
 
 
-def _keep_own_copies(module: Any) -> None:
-    """Otherwise the linker prefers the unoptimised copies that this process compiled first."""
-    for function in module.functions:
-        if function.linkage.name == "linkonce_odr":
-            function.linkage = "internal"
-
-
-def jit(function: Callable[..., Any], reorder: bool = False) -> Any:
-    """Compile a function that allocates nothing. Python can call it unless its name is private."""
-    private = function.__name__.startswith("_")
-    options = {
-        # NaN must still compare as NaN.
-        "fastmath": {"contract", "nsz", "arcp"} | ({"reassoc"} if reorder else set()),
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "no_cpython_wrapper": private,
-        "pipeline_class": _OptimisedOnce,
-        "_nrt": False,
-        "forceinline": function.__name__ in _ALWAYS_INLINED,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Nowhere to write the cache.
-        return numba.njit(**options)(function)
+def jit(function: Callable[..., Any]) -> Any:
+    """Let compiled code call `function`. It is compiled, and cached, as part of its `entry`."""
+    return register_jitable(**_OPTIONS)(function)
 
 
 def jit_sums(function: Callable[..., Any]) -> Any:
@@ -75,4 +28,46 @@ def jit_sums(function: Callable[..., Any]) -> Any:
     Not for arithmetic on times or ages. Beside a singularity, steps and cells are only a few
     roundings wide, and one length that is rounded in two ways would gain or lose people.
     """
-    return jit(function, reorder=True)
+    return register_jitable(**_OPTIONS | {"fastmath": _FAST | {"reassoc"}})(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `jit`, but written out in each caller, so that a loop around it can be vectorised."""
+    return numba.njit(inline="always")(function)
+
+
+class entry:
+    """A compiled function that Python can call. It is compiled once and kept on disk."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.dispatcher: Any = None
+        # Read now: by the first call, an upgrade may have replaced the files that were imported.
+        self._source = Path(function.__code__.co_filename).read_bytes()
+        self._fingerprint = cache.fingerprint(function.__module__)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.dispatcher is not None:
+            return self.dispatcher(*arguments)
+        copy = cache.place(self.function.__name__, self._fingerprint, self._source)
+        if copy is not None:
+            # numba keeps its cache beside a function's source, and watches that file alone.
+            self.function.__code__ = self.function.__code__.replace(co_filename=str(copy))
+        if copy is None or not cache.is_filled(copy):
+            _announce(kept=copy is not None)
+        dispatcher = numba.njit(cache=copy is not None, **_OPTIONS)(self.function)
+        result = dispatcher(*arguments)
+        self.dispatcher = dispatcher
+        if copy is not None:
+            cache.mark_filled(copy)
+        return result
+
+
+def _announce(kept: bool) -> None:
+    advice = (
+        "This happens only once."
+        if kept
+        else "To keep it for next time, set NUMBA_CACHE_DIR to a folder that you can write to."
+    )
+    message = f"agemodels is compiling its solver, which takes up to a minute. {advice}"
+    print(message, file=sys.stderr, flush=True)

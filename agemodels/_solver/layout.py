@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._solver import arrays as ix
 from agemodels._solver.blocks import Block
-from agemodels._solver.stays import Stay, infected_states, sort_stays
+from agemodels._solver.stays import Stay, sort_stays
 from agemodels._solver.tables import forcing_table, hazard_table, pack
+from agemodels._solver.wiring import Wiring
+from agemodels._system.fluxes import Flux
 from agemodels._system.state import State
 from agemodels._system.system import System
 
+_MOST_PULSES = 1_000_000
 _GENERATIONS = 4
 _MOST_STOPS_A_GENERATION = 64
 
@@ -37,7 +38,6 @@ class Layout:
                 alike.setdefault(stay.signature(), []).append(stay)
         self.blocks = [Block(system, stays, initial, span, rtol) for stays in alike.values()]
         self.block_of = {s: b for b, block in enumerate(self.blocks) for s in block.states}
-        self.members = list(self.block_of)
 
         tables = [block.table for block in self.blocks]
         self.hazards_of: dict[int, int] = {}
@@ -47,18 +47,18 @@ class Layout:
                 tables.append(hazard_table(block.kernels))
         self.first_forcing = len(tables)
         forcings = dict.fromkeys(flux.forcing for flux in self.fluxes if flux.forcing)
-        self._forcing_row = {rate: len(tables) + k for k, rate in enumerate(forcings)}
+        table_of = {rate: len(tables) + k for k, rate in enumerate(forcings)}
         tables += [forcing_table(forcing, start, span) for forcing in forcings]
         sizes = [len(block.states) for block in self.blocks]
         self.tables = pack(tables, sizes, [block.by_cohort for block in self.blocks])
-        self.network = self._network()
+        self.network = Wiring(system, self.fluxes, self.stays, self.blocks, table_of, span).network
 
-        self.delays = _joined(
-            np.append(block.kernels.breaks, [block.end] * (block.kernels.final_exit is not None))
-            for block in self.blocks
-        )
-        jumps = _joined([[0.0], *(table.breaks for table in tables[self.first_forcing :])])
-        self.stops = self.echoes(_joined([jumps, *map(_initial_jumps, self.blocks)]))
+        self.pulses = _pulse_times(system, start, span)
+        self.delays = _joined(map(_breaks, self.blocks))
+        jumps = [np.array([0.0, *(time for time, _ in self.pulses)])]
+        jumps += map(_initial_jumps, self.blocks)
+        jumps += [table.breaks for table in tables[self.first_forcing :]]
+        self.stops = self.echoes(_joined(jumps))
 
     def echoes(self, times: Array) -> Array:
         """`times`, and the later ones at which a jump then is felt again, a delay at a time."""
@@ -69,97 +69,48 @@ class Layout:
             sums = (newest[:, None] + self.delays).ravel()
             newest = distinct(sums[sums < self.span])
             crowded = newest.size > max(_MOST_STOPS_A_GENERATION, 2 * times.size)
-            if crowded and (generation or newest.size > 2 * self.delays.size):
+            few = newest.size <= 2 * self.delays.size or (self.pulses and self.delays.size <= 16)
+            if crowded and (generation or not few):
                 break
             found = np.append(found, newest)
         return distinct(found)
 
-    def _network(self) -> ix.Network:
-        system, fluxes = self.system, self.fluxes
-        size_signal = [0] * system.size
-        self.signals = 0
-        for s in self.members + [s for s in range(system.size) if s not in self.block_of]:
-            size_signal[s] = self.signals
-            b = self.block_of.get(s)
-            self.signals += 1 if b is None else len(self.blocks[b].table.series)
-        counted = [stay.counted_exits for stay in self.stays]
 
-        def weighted(s: int, rate: Any) -> int:
-            if rate.constant is not None:
-                return size_signal[s]
-            return size_signal[s] + 1 + len(counted[s]) + self.stays[s].weights.index(rate)
-
-        columns, rates = [], []
-        incoming: list[list[tuple[int, float]]] = [[] for _ in self.stays]
-        outgoing: list[list[int]] = [[] for _ in self.stays]
-        for f, flux in enumerate(fluxes):
-            s, moves = flux.source, flux.kind in ("transition", "infection")
-            signal, rate, is_hazard, is_channel = self.signals, flux.rate.constant, False, False
-            for target, share in flux.targets:
-                incoming[target].append((f, share))
-            if s >= 0:
-                outgoing[s].append(f)
-                is_channel = f in counted[s]
-                is_hazard = moves and (s not in self.block_of or f in self.stays[s].hazards)
-                if is_channel:
-                    signal, rate = size_signal[s] + 1 + counted[s].index(f), None
-                else:
-                    signal = weighted(s, flux.rate)
-            forcing = self._forcing_row[flux.forcing] if flux.forcing else len(self.tables.blocks)
-            columns.append((signal, forcing, moves, is_hazard, s, is_channel))
-            rates.append(1.0 if rate is None else rate)
-
-        infected, states, memory = infected_states(system), [], []
-        block_memory = [block.table.memory() for block in self.blocks]
-        first_in = first_out = 0
-        for s, stay in enumerate(self.stays):
-            b = self.block_of.get(s, -1)
-            modulated = b >= 0 and bool(stay.hazards or stay.saturated)
-            states.append((size_signal[s], b, modulated, s in infected, first_in, first_out))
-            first_in, first_out = first_in + len(incoming[s]), first_out + len(outgoing[s])
-            loss = sum(rates[f] for f in stay.exits)
-            memory.append(block_memory[b] if b >= 0 else 10 / max(loss, 1 / self.span))
-        states.append((0, -1, False, False, first_in, first_out))
-
-        reading_signal = []
-        for r, (s, weight, saturation) in enumerate(system.readings):
-            stay = self.stays[s]
-            first = size_signal[s] + 1 + len(counted[s]) + len(stay.weights)
-            reading_signal.append(
-                first + stay.saturated.index(r) if saturation else weighted(s, weight)
+def _pulse_times(system: System, start: float, span: float) -> list[tuple[float, list[list[Flux]]]]:
+    """Each time since `start` at which pulses come, with the fluxes of each, in order."""
+    flows: dict[int, list[Flux]] = {}
+    for flux in system.pulses:
+        flows.setdefault(flux.flow, []).append(flux)
+    events = []
+    for flow, fluxes in flows.items():
+        schedule = fluxes[0].schedule
+        assert schedule is not None
+        if schedule.every and (count := span / schedule.every) > _MOST_PULSES:
+            raise ValueError(
+                f"{system.names[flow]} would come {count:.3g} times, and the limit is "
+                f"{_MOST_PULSES:,}. Pulses that often act as a Transition does: use one."
             )
-        crowds = np.full((len(system.crowds), max(map(len, system.crowds), default=1)), -1)
-        for k, crowd in enumerate(system.crowds):
-            crowds[k, : len(crowd)] = [size_signal[s] for s in crowd]
-        pressures = {f: flux.pressure for f, flux in enumerate(fluxes) if flux.pressure is not None}
-        base = len(crowds) + 1
-        codes = [p.readings * base + p.crowds + 1 for p in pressures.values()]
-        terms, term_index = np.unique(np.concatenate([_integers([]), *codes]), return_inverse=True)
-        backward = [
-            f for f, flux in enumerate(fluxes) if any(t <= flux.source for t, _ in flux.targets)
-        ]
-        return ix.Network(
-            _integers(states),
-            _integers(self.members),
-            np.array(memory),
-            _integers(columns).reshape(-1, 6),
-            np.array(rates, dtype=float),
-            _integers([f for pairs in incoming for f, _ in pairs]),
-            np.array([share for pairs in incoming for _, share in pairs], dtype=float),
-            _integers([f for own in outgoing for f in own]),
-            _integers(crowds),
-            np.stack([_integers(reading_signal)[terms // base], terms % base - 1], axis=1),
-            _integers(np.cumsum([0, *map(len, codes)])),
-            _integers(term_index),
-            np.concatenate([np.empty(0), *(p.weights for p in pressures.values())]),
-            _integers([*pressures, *backward]),
-            _integers([f for stay in self.stays for f in stay.hazards]),
-        )
+        events += [(time, flow) for time in schedule.between(start, start + span).tolist()]
+    # Times that round-off alone tells apart, such as 3 × 0.1 and 0.3, are one.
+    together: list[tuple[float, list[int]]] = []
+    for time, flow in sorted(events):
+        if not together or time > together[-1][0] * (1 + 1e-13):
+            together.append((time, []))
+        together[-1][1].append(flow)
+    return [
+        (time - start if time > start * (1 + 1e-13) else 0.0, [flows[k] for k in sorted(due)])
+        for time, due in together
+    ]
+
+
+def _breaks(block: Block) -> Array:
+    """The ages at which a kernel jumps or kinks, or the stay ends."""
+    return np.append(block.kernels.breaks, [block.end] * (block.kernels.final_exit is not None))
 
 
 def _initial_jumps(block: Block) -> Array:
     """When the cohorts and the jumps of the initial densities reach the breaks of the kernels."""
-    breaks = np.append(block.kernels.breaks, [block.end] * (block.kernels.final_exit is not None))
+    breaks = _breaks(block)
     if not breaks.size:
         return breaks
     ages = _joined(np.append(p.breaks, p.cohorts[:, 0]) for p in block.profiles)
@@ -179,7 +130,3 @@ def distinct(times: Array) -> Array:
 
 def _joined(parts: Iterable[Array | Sequence[float]]) -> Array:
     return distinct(np.concatenate([np.empty(0), *parts]))
-
-
-def _integers(values: Any) -> np.ndarray:
-    return np.array(values, dtype=np.int64)

@@ -3,11 +3,22 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from agemodels._solver.arrays import Rule
+from agemodels._language.forms import Array
+
+
+class Rule(NamedTuple):
+    """Radau collocation on [0, 1]."""
+
+    nodes: Array  # (stages + 1,), from 0 to 1
+    integrate: Array  # (stages, stages): values at the stages to their running integral
+    differentiate: Array  # its inverse
+    to_series: Array  # (stages, stages): values at the stages to Legendre coefficients
+    interpolate: Array  # (stages + 1, stages + 1): values at all nodes to Legendre coefficients
 
 
 @cache

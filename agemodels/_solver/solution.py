@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Container
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,9 +11,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
-from agemodels._solver.arrays import Record, Rule, Scratch
+from agemodels._solver.arrays import Record
 from agemodels._solver.layout import Layout
+from agemodels._solver.rule import Rule
 from agemodels._system.curves import Curve, locate
+from agemodels._system.fluxes import Flux
 
 _MEMORY_LIMIT = 2 * 2**30
 
@@ -27,22 +30,51 @@ def check_memory(needed: float, what: str, advice: str) -> None:
 
 
 class Jump(NamedTuple):
-    """A cohort that arrives all at once."""
+    """People who leave by a flux all at once, after the first `thinnings` entries of the log."""
+
+    time: float
+    flux: Flux
+    people: float
+    thinnings: int
+
+
+class Thinning(NamedTuple):
+    """A pulse takes this share of everyone in a state."""
 
     time: float
     state: int
-    people: float
+    share: float
+
+
+@dataclass
+class Log:
+    """What happened between steps, in order, and the sizes just before each time of pulses."""
+
+    jumps: list[Jump] = field(default_factory=list)
+    thinnings: list[Thinning] = field(default_factory=list)
+    before_pulses: dict[float, Array] = field(default_factory=dict)
+
+
+def share_of(flux: Flux, target: int | None) -> float:
+    """The share of a flux that enters `target`, or with None that leaves the model."""
+    if target is not None:
+        return sum(share for state, share in flux.targets if state == target)
+    leaving = 1 - sum(share for _, share in flux.targets)
+    return leaving if leaving > 1e-12 else 0.0
 
 
 @dataclass
 class Solution:
-    """Where a size jumps, it takes the later value; `last` holds the sizes at the very end."""
+    """At the time of a jump, cohorts have ended their stay, but pulses are yet to come.
+
+    `last` holds the sizes at the very end.
+    """
 
     layout: Layout
     rule: Rule
-    scratch: Scratch
+    scratch: np.ndarray
     record: Record
-    jumps: list[Jump]
+    log: Log
     last: Array
 
     @cached_property
@@ -53,7 +85,23 @@ class Solution:
     @cached_property
     def peaks(self) -> Array:
         """The largest size of each state."""
-        return np.maximum(self.record.sizes.max(axis=0).max(axis=1), self.last)
+        in_steps = self.record.sizes.max(axis=0).max(axis=1)
+        peaks: Array = np.max([in_steps, self.last, *self.log.before_pulses.values()], axis=0)
+        return peaks
+
+    @cached_property
+    def pulse_times(self) -> Array:
+        """The times at which pulses came."""
+        return np.array(list(self.log.before_pulses), dtype=float)
+
+    def snapped(self, times: Array) -> tuple[Array, np.ndarray]:
+        """`times`, with those that are a pulse's but for round-off made so, and which they are."""
+        if not self.pulse_times.size:
+            return times, np.zeros(times.shape, dtype=bool)
+        slack = 1e-13 * (self.layout.start + times)
+        nearest = self.pulse_times.take(self.pulse_times.searchsorted(times - slack), mode="clip")
+        at_pulse = np.abs(nearest - times) <= slack
+        return np.where(at_pulse, nearest, times), at_pulse
 
     def sizes(self, times: Array) -> Array:
         """The size of every state: (times, states)."""
@@ -69,26 +117,36 @@ class Solution:
             basis[place == -1] = np.eye(1, basis.shape[1])
             sizes[first : first + chunk] = np.einsum("tsn,tn->ts", self.record.sizes[step], basis)
         sizes[times >= self.edges[-1]] = self.last
+        times, at_pulse = self.snapped(times)
+        for k in np.flatnonzero(at_pulse):
+            sizes[k] = self.log.before_pulses[times[k]]
         return sizes
 
     def curve(self, stage_values: Array) -> Curve:
         """The function of time with these (steps, stages) values."""
         return Curve(self.edges, stage_values @ self.rule.to_series.T)
 
-    def shares(self, target: int | None, source: int | None = None) -> dict[int, float]:
-        """The share of each flux from `source`, or from any, that enters `target` or leaves."""
-        found = {}
-        for f, flux in enumerate(self.layout.fluxes):
-            if source is None or flux.source == source:
-                shares = dict(flux.targets)
-                leaving = 1 - sum(shares.values())
-                if target is None and leaving > 1e-12:
-                    found[f] = leaving
-                elif target in shares:
-                    found[f] = shares[target]
-        return found
-
-    def flux_into(self, target: int | None, source: int | None = None) -> Curve:
-        """Those shares of the fluxes together, as a function of time."""
-        shares = self.shares(target, source)
+    def flux_into(self, target: int | None, sources: Container[int] | None = None) -> Curve:
+        """The flow from `sources`, or from anywhere, that enters `target` or with None leaves."""
+        shares = {
+            f: share
+            for f, flux in enumerate(self.layout.fluxes)
+            if (sources is None or flux.source in sources) and (share := share_of(flux, target))
+        }
         return self.curve(np.array(list(shares.values())) @ self.record.flux[:, list(shares)])
+
+    def flow(self, times: Array, target: int | None, sources: Container[int]) -> Array:
+        """That flow at `times`."""
+        times, at_pulse = self.snapped(times)
+        return self.flux_into(target, sources)(np.where(at_pulse, np.nextafter(times, 0), times))
+
+    def moved(self, times: Array, target: int | None, sources: Container[int]) -> Array:
+        """Its integral up to `times`, and the people who made the same move in an instant."""
+        times = self.snapped(times)[0]
+        total = np.where(times > 0, self.flux_into(target, sources).integral(times), 0.0)
+        jumps = [jump for jump in self.log.jumps if jump.flux.source in sources]
+        for by_pulse, until in ((True, np.nextafter(times, -1)), (False, times * (1 + 4e-15))):
+            own = [jump for jump in jumps if (jump.flux.kind == "pulse") == by_pulse]
+            people = np.cumsum([0.0, *(jump.people * share_of(jump.flux, target) for jump in own)])
+            total += people[np.searchsorted([jump.time for jump in own], until, side="right")]
+        return total

@@ -21,7 +21,8 @@ class Stay:
     exits : list of flux indices
         Ways out whose hazard depends on age alone. They make up the survival π.
     hazards : list of flux indices
-        Ways out whose hazard changes with time: infections and forced transitions.
+        Ways out whose hazard changes with time: infections, and transitions with forcing or
+        feedback.
     weights : list of Rate
         The functions of age against which the density is integrated.
     saturated : list of reading indices
@@ -81,17 +82,21 @@ class Stay:
         return tuple(rates), tuple(f in counted for f in self.exits), tuple(self.weights)
 
 
+def _changes(flux: Flux) -> bool:
+    return flux.forcing is not None or flux.feedback is not None
+
+
 def sort_stays(system: System) -> tuple[list[Flux], list[Stay]]:
     """The fluxes to solve for, which may be more than the system's, and the stay in each state."""
     fluxes = list(system.fluxes)
     for flux in system.fluxes:
-        if flux.forcing and isinstance(flux.rate, WaitingTime) and flux.rate.end < math.inf:
+        if _changes(flux) and isinstance(flux.rate, WaitingTime) and flux.rate.end < math.inf:
             # The hazard is infinite at the end of a bounded support, however it is scaled.
             deadline = FixedRate(flux.rate.end * (1 - 1e-9), flux.rate.label)
-            fluxes.append(flux._replace(rate=deadline, forcing=None))
+            fluxes.append(flux._replace(rate=deadline, forcing=None, feedback=None))
     stays = [Stay(state, fluxes) for state in range(system.size)]
     for f, flux in enumerate(fluxes):
-        if flux.kind == "transition" and flux.forcing is None:
+        if flux.kind == "transition" and not _changes(flux):
             stays[flux.source].exits.append(f)
         elif flux.kind != "inflow":
             stays[flux.source].weigh(flux.rate)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._solver import arrays as ix
+from agemodels._solver import arrays
+from agemodels._solver.arrays import Tables, records
 from agemodels._system.curves import ANTIDERIVATIVE, TERMS
 from agemodels._system.kernels import Kernels
 from agemodels._system.rates import FunctionRate, Rate
@@ -114,52 +115,58 @@ def forcing_table(forcing: Rate, start: float, span: float) -> Table:
     return Table(edges, np.zeros(len(width)), np.stack([values, totals]), inside)
 
 
-def pack(tables: Sequence[Table], members: Sequence[int], by_cohort: Sequence[bool]) -> ix.Tables:
+def pack(tables: Sequence[Table], members: Sequence[int], by_cohort: Sequence[bool]) -> Tables:
     """Join the tables. The leading ones have `members`, and may be followed `by_cohort`."""
-    blocks = np.zeros((len(tables), ix.HEADS_READY + 1), dtype=np.int64)
-    pieces, rows, bounds = [np.empty((0, 6))], [np.empty((0, TERMS))], [np.empty(0)]
-    piece = row = member = signal = channel = 0
-    for b, table in enumerate(tables):
-        channels, count = table.series.shape[:2]
-        size, cohorts = (members[b], by_cohort[b]) if b < len(members) else (0, False)
-        blocks[b] = (
-            piece,
-            count,
-            row,
-            channels,
-            table.exits,
-            member,
-            size,
-            signal,
-            channel,
-            cohorts,
-            0,
-        )
-        pieces.append(_pieces(table))
-        rows.append(table.series.transpose(1, 0, 2).reshape(-1, TERMS))
-        logs = np.log(np.abs(table.series).sum(axis=2) + 1e-320) + table.log_scale
-        later = np.maximum.accumulate(logs[:, ::-1], axis=1)[:, ::-1] - table.log_scale
-        bounds.append(np.where(later > -730, np.exp(later), 0.0).T.ravel())
-        piece, row, member = piece + count, row + count * channels, member + size
-        signal, channel = signal + size * channels, channel + channels
-    series = np.concatenate(rows)
-    return ix.Tables(
-        blocks, np.concatenate(pieces), series, np.zeros(series.shape), np.concatenate(bounds)
+    others = [0] * (len(tables) - len(members))
+    sizes = np.array([*members, *others], dtype=int)
+    channels, pieces = np.array([t.series.shape[:2] for t in tables], dtype=int).reshape(-1, 2).T
+    blocks = records(
+        arrays.BLOCK,
+        len(tables),
+        pieces=pieces,
+        channels=channels,
+        members=sizes,
+        exits=[table.exits for table in tables],
+        by_cohort=[*by_cohort, *others],
+        first_piece=_starts(pieces),
+        first_row=_starts(pieces * channels),
+        first_channel=_starts(channels),
+        first_member=_starts(sizes),
+        first_signal=_starts(sizes * channels),
     )
+    packed = Tables(
+        blocks,
+        np.zeros(pieces.sum(), arrays.PIECE),
+        np.zeros(pieces @ channels, arrays.ROW),
+        np.zeros(channels.sum(), arrays.CHANNEL),
+    )
+    for table, piece, row in zip(tables, blocks["first_piece"], blocks["first_row"], strict=True):
+        _fill_pieces(table, packed.pieces[piece : piece + len(table.log_scale)])
+        _fill_rows(table, packed.rows[row : row + table.series.size // TERMS])
+    return packed
 
 
-def _pieces(table: Table) -> Array:
+def _starts(counts: np.ndarray) -> np.ndarray:
+    return counts.cumsum() - counts
+
+
+def _fill_rows(table: Table, rows: np.ndarray) -> None:
+    rows["series"] = table.series.transpose(1, 0, 2).reshape(-1, TERMS)
+    logs = np.log(np.abs(table.series).sum(axis=2) + 1e-320) + table.log_scale
+    later = np.maximum.accumulate(logs[:, ::-1], axis=1)[:, ::-1] - table.log_scale
+    rows["bound"] = np.where(later > -730, np.exp(later), 0.0).T.ravel()
+
+
+def _fill_pieces(table: Table, pieces: np.ndarray) -> None:
     low, high = table.edges[:-1], table.edges[1:]
-    pieces = np.empty((len(low), 6))
-    pieces[:, ix.LOW], pieces[:, ix.HIGH], pieces[:, ix.LOG_SCALE] = low, high, table.log_scale
+    pieces["low"], pieces["high"], pieces["log_scale"] = low, high, table.log_scale
     # A cell may be as wide as the narrowest piece that it has still to pass while it matters.
     widest = high - low
     widest[-1] = widest[-2:].max()
     near = int(np.searchsorted(-table.log_scale, _FOLDS_THAT_MATTER))
     for part in (widest[:near], widest[near:]):
         part[::-1] = np.minimum.accumulate(part[::-1])
-    pieces[:, ix.WIDEST_CELL] = np.where(low < table.sharp_until * (1 - 1e-13), 0.0, widest)
-    segment = np.searchsorted(table.breaks, (low + high) / 2)
-    pieces[:, ix.SEGMENT_FIRST] = np.searchsorted(segment, segment)
-    pieces[:, ix.SEGMENT_LAST] = np.searchsorted(segment, segment, side="right") - 1
-    return pieces
+    pieces["widest_cell"] = np.where(low < table.sharp_until * (1 - 1e-13), 0.0, widest)
+    segment = table.breaks.searchsorted((low + high) / 2)
+    pieces["segment_first"] = segment.searchsorted(segment)
+    pieces["segment_last"] = segment.searchsorted(segment, side="right") - 1

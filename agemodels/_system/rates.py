@@ -84,6 +84,11 @@ class Rate:
         assert self.constant is not None
         return self.constant * ages
 
+    def at_time(self, time: float) -> float:
+        """As a forcing, the checked value at one time."""
+        assert self.constant is not None
+        return self.constant
+
 
 class FixedRate(Rate):
     """No hazard at all until `end`, when everyone leaves."""
@@ -134,6 +139,12 @@ class FunctionRate(Rate):
         piece = np.searchsorted(edges, ages, side="right") - 1
         past = ages - edges[piece]
         return totals[piece] + past * (starts[piece] + past * slopes[piece] / 2)
+
+    def at_time(self, time: float) -> float:
+        value = float(self.raw(np.array([time]))[0])
+        if not -1e-14 <= value < math.inf:
+            raise self.refuse((time, value), "time")
+        return max(value, 0.0)
 
     @cached_property
     def _linear_pieces(self) -> tuple[Array, Array, Array, Array]:

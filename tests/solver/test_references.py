@@ -69,7 +69,7 @@ def test_fitted_order(stages):
     for count in (40, 60, 90, 135):
         layout = Layout(system, as_state(system, SEEDED), 0.0, 60.0, 1e-12)
         layout.stops = np.linspace(0, 60, count + 1)
-        layout.network.memory[:] = np.inf
+        layout.network.states["memory"] = np.inf
         march = March(layout, Settings(stages, 1e-12, floor=1e10))
         solution = march.run()
         steps.append(np.diff(solution.edges).max())

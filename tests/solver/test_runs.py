@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import agemodels as am
-from agemodels._solver import compiled
+from agemodels._solver.compiled.steps import advance
 
 pytestmark = pytest.mark.filterwarnings("error")
 SEEDED = {"S": 0.999, "E": 0.001}
@@ -200,7 +200,7 @@ def test_new_values_and_functions_compile_nothing():
         model = sirs(gamma(k + 1, 5), 0.1 * k, incidence=lambda S, J, k=k: S * J / (1 + k * J))
         model.simulate({"S": 1, "I": 0.1}, 10 * k)
     am.Model(["A"], [], groups=3).simulate({"A": 1}, 1)
-    assert len(compiled.advance.signatures) == 1
+    assert len(advance.dispatcher.signatures) == 1
 
 
 def test_a_pressure_shared_among_nobody_is_refused():

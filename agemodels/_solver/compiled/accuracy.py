@@ -1,0 +1,140 @@
+"""The error of one step, as a multiple of what is allowed.
+
+A polynomial through the nodes of a step is about as wrong as its last Legendre coefficients are
+large. That is measured for each size, and for the running total of each inflow that is stored as
+history. A forcing is known exactly, so its integral by the stages is compared with the true one.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from agemodels._language.forms import Array
+from agemodels._solver.arrays import Item, Network, Tables
+from agemodels._solver.compiled.history import TINY
+from agemodels._solver.compiled.lookup import value_at
+from agemodels._solver.compiled.polynomials import row_times
+from agemodels._solver.jit import jit
+
+_RESUMMED = 1e-12  # round-off in a signal that is summed from its history: no shorter step helps
+
+
+@jit
+def _roughness(step: Item, values: Array) -> float:
+    """The size of the last Legendre terms of the polynomial through values at all the nodes."""
+    before = row_times(step.interpolate, step.stages - 1, values, step.stages + 1)
+    last = row_times(step.interpolate, step.stages, values, step.stages + 1)
+    return float(max(0.1 * abs(before), abs(last)))
+
+
+@jit
+def _running_total(step: Item, rates: Array, start: float, out: Array) -> None:
+    out[0] = start
+    for i in range(step.stages):
+        out[i + 1] = start + step.width * row_times(step.integrate, i, rates, step.stages)
+
+
+@jit
+def _balance(
+    step: Item, scratch: Item, fluxes: np.ndarray, links: np.ndarray, state: Item, sizes: Array
+) -> float:
+    """Make a modulated state's size follow from its fluxes exactly. Returns the error."""
+    stages, net = step.stages, scratch.first
+    integrated, early = sizes[stages], sizes[1]
+    for i in range(stages):
+        net[i] = state.inflow[i]
+    for k in range(state.first_out, state.last_out):
+        flux = fluxes[links[k].to]
+        for i in range(stages if flux.moves else 0):
+            net[i] -= flux.flow[i]
+    _running_total(step, net, sizes[0], sizes)
+    if abs(sizes[stages] - integrated) < 1e-3 * integrated:
+        state.discount *= sizes[stages] / integrated
+    # A gap that was there from the start is left over from the last step: no shorter one helps.
+    early -= sizes[1]
+    return float(abs(integrated - sizes[stages] - early) + 1e-3 * abs(early))
+
+
+@jit
+def _largest_sizes(step: Item, states: np.ndarray, signals: np.ndarray) -> tuple[float, float]:
+    """Set the scale of each state. Returns the largest of all, and of those lately infected."""
+    everyone = infected = 0.0
+    for s in range(len(states)):
+        state, size, arriving = states[s], 0.0, 0.0
+        sizes = signals[state.signal].values
+        for i in range(step.stages):
+            size = max(size, abs(sizes[i + 1]))
+            arriving = max(arriving, abs(state.inflow[i]))
+        state.scale, everyone = max(size, abs(sizes[0])), max(everyone, size)
+        if state.infected:
+            recent = arriving * state.memory if step.now > state.memory else size
+            infected = max(infected, min(size, recent))
+    return everyone, infected
+
+
+@jit
+def local_error(step: Item, scratch: Item, network: Network) -> float:
+    """The largest error in any state.
+
+    An infected state is measured against its present size, because an error in a trough grows
+    with the next wave. Others are measured against their peak so far.
+    """
+    stages, links, signals, worst = step.stages, network.links, network.signals, 0.0
+    everyone, infected = _largest_sizes(step, network.states, signals)
+    for s in range(len(network.states)):
+        state = network.states[s]
+        size, sizes = state.scale, signals[state.signal].values
+        scale = size if state.infected else max(size, state.peak)
+        floor = step.floor * (infected if state.infected else everyone) + 1e-280
+        # Beside a singularity, a size moves visibly within one rounding of the clock.
+        noise = 4e-16 * step.now * abs(sizes[stages] - sizes[0]) / step.width
+        for k in range(state.first_in, state.first_out):
+            flux = network.fluxes[links[k].to]
+            if flux.is_exit_channel:
+                noise += _RESUMMED * links[k].weight * abs(signals[flux.signal].start)
+        error = 0.0
+        if state.modulated:
+            error = _balance(step, scratch, network.fluxes, links, state, sizes)
+        error += _roughness(step, sizes)
+        blur = noise + (_RESUMMED * size if state.block >= 0 else 0.0)
+        # Noise is taken off, or steps would settle at a length where it looks just acceptable.
+        ratio = (error - blur) / (step.tolerance * max(scale, floor) + blur)
+        if state.block >= 0:
+            entered = scratch.first
+            _running_total(step, state.discounted, 0.0, entered)
+            if state.infected:
+                recent = abs(entered[stages]) * max(1.0, state.memory / step.width)
+                scale = min(scale, max(recent, 1e-6 * step.floor * size))
+            allowed = step.tolerance * max(scale, floor) + noise
+            ratio = max(ratio, (_roughness(step, entered) - noise) / allowed)
+        if not (ratio < 1e300 and size < 1e300):
+            return math.inf
+        worst = max(worst, ratio)
+    return worst
+
+
+@jit
+def sample_forcing(step: Item, tables: Tables, fluxes: np.ndarray) -> float:
+    """Set the rates of forced fluxes. Returns how much of a forcing the stages fail to see."""
+    now, end, width, worst = step.now, step.end, step.width, 0.0
+    level, total = 0, 1  # the channels of a forcing's table
+    for b in range(step.first_forcing, len(tables.blocks)):
+        block = tables.blocks[b]
+        for i in range(step.stages):
+            time = now + step.nodes[i + 1] * width
+            block.forcing[i] = max(value_at(tables, block, level, time, now + width / 2, 0.0), 0.0)
+        exact = value_at(tables, block, total, end, end, 0.0)
+        exact -= value_at(tables, block, total, now, now, 0.0)
+        seen = width * row_times(step.integrate, step.stages - 1, block.forcing, step.stages)
+        peak = tables.rows[block.first_row].bound
+        span = tables.pieces[block.first_piece + block.pieces - 1].high
+        allowed = step.tolerance * (abs(exact) + 1e-3 * width * peak)
+        allowed += 1e-11 * peak * (end + 1e-3 * span) + TINY
+        worst = max(worst, abs(seen - exact) / allowed)
+    for f in range(len(fluxes)):
+        flux = fluxes[f]
+        for i in range(step.stages if flux.forcing >= 0 else 0):
+            flux.rate[i] = flux.constant * tables.blocks[flux.forcing].forcing[i]
+    return worst

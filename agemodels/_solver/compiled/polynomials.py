@@ -1,0 +1,89 @@
+"""Legendre series on [-1, 1], and Gauss quadrature of their products.
+
+A series Σ cₖ Pₖ(x) has TERMS terms, and (k + 1) Pₖ₊₁ = (2k + 1) x Pₖ − k Pₖ₋₁. The Gauss rule with
+TERMS nodes integrates the product of two such series exactly, on any interval.
+
+A loop over nodes counts up to the length of an array, not to TERMS. With a constant bound the
+compiler would unroll it into scalar code; as it is, it takes several nodes at once.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agemodels._language.forms import Array
+from agemodels._solver.jit import inlined, jit, jit_sums
+from agemodels._system.curves import NODES, TERMS, WEIGHTS
+
+_RISE = np.array([(2 * k + 1) / (k + 1) for k in range(TERMS)])
+_FALL = np.array([(k + 1) / (k + 2) for k in range(TERMS)])
+
+
+@inlined
+def _clenshaw(series: Array, place: float) -> float:
+    latest = later = 0.0
+    for j in range(TERMS):
+        k = TERMS - 1 - j
+        latest, later = series[k] - _FALL[k] * later + _RISE[k] * place * latest, latest
+    return latest
+
+
+@jit_sums
+def value(series: Array, place: float) -> float:
+    """A series at one place."""
+    return _clenshaw(series, place)
+
+
+@jit_sums
+def weigh_nodes(series: Array, first: float, last: float, out: Array) -> None:
+    """A series at the Gauss nodes of [first, last], times the weights of their mean."""
+    middle, half = (first + last) / 2, (last - first) / 2
+    for m in range(len(out)):
+        out[m] = _clenshaw(series, middle + half * NODES[m]) * WEIGHTS[m] / 2
+
+
+@jit_sums
+def sum_at_nodes(series: Array, middle: float, half: float, weights: Array) -> float:
+    """The weighted sum of a series over the Gauss nodes of middle ± half."""
+    total = 0.0
+    for m in range(len(weights)):
+        total += _clenshaw(series, middle + half * NODES[m]) * weights[m]
+    return total
+
+
+@jit_sums
+def fill_basis(basis: Array, first: float, last: float) -> None:
+    """Legendre polynomials at the Gauss nodes of [first, last], a row for each node."""
+    middle, half = (first + last) / 2, (last - first) / 2
+    for m in range(TERMS):
+        place = middle + half * NODES[m]
+        before, latest = 1.0, place
+        basis[m * TERMS], basis[m * TERMS + 1] = before, latest
+        for k in range(1, TERMS - 1):
+            before, latest = latest, _RISE[k] * place * latest - _FALL[k - 1] * before
+            basis[m * TERMS + k + 1] = latest
+
+
+@jit_sums
+def add_product(vector: Array, rows: Array, factor: float, out: Array) -> None:
+    """out += factor · vector @ matrix, for a matrix whose `rows` lie end to end."""
+    for k in range(len(out)):
+        total = 0.0
+        for m in range(TERMS):
+            total += vector[m] * rows[m * TERMS + k]
+        out[k] += factor * total
+
+
+@jit
+def row_times(matrix: Array, row: int, values: Array, count: int) -> float:
+    """One entry of matrix @ values, from the first `count` values."""
+    total = 0.0
+    for j in range(count):
+        total += matrix[row, j] * values[j]
+    return total
+
+
+@jit
+def fill(vector: Array, number: float) -> None:
+    for k in range(TERMS):
+        vector[k] = number

@@ -1,0 +1,134 @@
+"""People who move in an instant, between two steps: at the end of a fixed stay, or in a pulse.
+
+They arrive as a cohort, a cell of width 0. A pulse takes the same share of every cell.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from agemodels._language.forms import Array
+from agemodels._solver.cohorts import refuse_saturated_cohort
+from agemodels._solver.solution import Jump, Log, Thinning
+from agemodels._solver.workspace import Workspace
+from agemodels._system.fluxes import Flux
+
+
+class Jumps:
+    """Applies the jumps of one pass to its workspace, and keeps their `log`."""
+
+    def __init__(self, work: Workspace) -> None:
+        self.work, self.layout, self.log = work, work.layout, Log()
+        blocks = self.layout.blocks
+        self._bounded = [
+            b for b, block in enumerate(blocks) if block.kernels.final_exit is not None
+        ]
+        self._next_pulse = 0
+        for b, block in enumerate(blocks):
+            for state, profile in zip(block.states, block.profiles, strict=True):
+                if profile.cohorts[:, 1].sum() > 1e-6 * self.layout.initial._sizes[state]:
+                    refuse_saturated_cohort(self.layout, state)
+            if block.overdue.any():
+                self._end_stay(b, block.overdue)
+
+    def next_time(self) -> float:
+        """When the next jump is due, or the run ends."""
+        span, pulses = self.layout.span, self.layout.pulses
+        ends = (self._deadlines(b).min(initial=math.inf) for b in self._bounded)
+        deadline = float(min(ends, default=math.inf))
+        goal = pulses[self._next_pulse][0] if self._next_pulse < len(pulses) else span
+        return goal if deadline > goal * (1 - 1e-11) else deadline
+
+    def release_cohorts(self) -> bool:
+        """Move on the cohorts that have reached the end of their stay. Returns whether any had."""
+        work, found = self.work, False
+        for b in self._bounded:
+            due = self._deadlines(b) <= work.now * (1 + 2e-11)
+            if due.any():
+                cells, people = work.cells_of(b)
+                left = np.exp(cells["log_scale"][due] + self.layout.blocks[b].kernels.log_remaining)
+                leaving = people[:, due, 0] @ left
+                work.replace_cells(b, cells[~due], people[:, ~due])
+                self._end_stay(b, leaving)
+                found = True
+        return found
+
+    def apply_pulses(self) -> None:
+        """Apply the pulses that are due now, in the order of their flows."""
+        pulses, work, now = self.layout.pulses, self.work, self.work.now
+        if self._next_pulse == len(pulses) or pulses[self._next_pulse][0] > now:
+            return
+        sizes = work.sizes
+        self.log.before_pulses[now] = sizes.copy()
+        for fluxes in pulses[self._next_pulse][1]:
+            for flux, share in zip(fluxes, self._shares(fluxes, sizes), strict=True):
+                self._pulse(flux, share, sizes)
+        work.sizes = sizes
+        self._next_pulse += 1
+
+    def _shares(self, fluxes: list[Flux], sizes: Array) -> list[float]:
+        """The share that one pulse takes in each group, with its forcing and feedback."""
+        system, time = self.layout.system, self.layout.start + self.work.now
+        forcings = {rate: rate.at_time(time) for rate in {x.forcing for x in fluxes} if rate}
+        feedbacks = {f: f(sizes) for f in {x.feedback.function for x in fluxes if x.feedback}}
+        shares = []
+        for flux in fluxes:
+            share = (flux.rate.constant or 0.0) * (forcings[flux.forcing] if flux.forcing else 1.0)
+            if flux.feedback:
+                share *= float(feedbacks[flux.feedback.function][flux.feedback.group])
+            if share > 1 + 1e-12:
+                factors = " and ".join(k for k in ("forcing", "feedback") if getattr(flux, k))
+                raise ValueError(
+                    f"{system.names[flux.flow]} would take a share of {share:.6g} of "
+                    f"{system.describe(flux.source)} at time {time:.6g}. With its {factors}, the "
+                    "share must stay between 0 and 1."
+                )
+            shares.append(min(share, 1.0))
+        return shares
+
+    def _pulse(self, flux: Flux, share: float, sizes: Array) -> None:
+        source = flux.source
+        self.log.thinnings.append(Thinning(self.work.now, source, share))
+        if (b := self.layout.block_of.get(source)) is not None:
+            self.work.cells_of(b)[1][self.layout.blocks[b].states.index(source)] *= 1 - share
+        people = share * float(sizes[source])
+        sizes[source] *= 1 - share
+        self._hand_on(flux, people, sizes)
+
+    def _deadlines(self, b: int) -> Array:
+        """When each cell's stay ends, if it is a cohort."""
+        cells = self.work.cells_of(b)[0]
+        born = cells["entered_from"]
+        return np.where(born == cells["entered_to"], born + self.layout.blocks[b].end, math.inf)
+
+    def _end_stay(self, b: int, leaving: Array) -> None:
+        block, sizes = self.layout.blocks[b], self.work.sizes
+        if block.kernels.final_exit is None:
+            return
+        sizes[block.states] = sizes[block.states] - leaving if self.work.history.counts[b] else 0.0
+        for stay, people in zip(block.stays, leaving.tolist(), strict=True):
+            self._hand_on(self.layout.fluxes[stay.exits[block.kernels.final_exit]], people, sizes)
+        self.work.sizes = sizes
+
+    def _hand_on(self, flux: Flux, people: float, sizes: Array) -> None:
+        """Bring the `people` who have left by a flux to its targets."""
+        if not people > 0:
+            return
+        self.log.jumps.append(Jump(self.work.now, flux, people, len(self.log.thinnings)))
+        for target, share in flux.targets:
+            sizes[target] += share * people
+            if target in self.layout.block_of:
+                self._add_cohort(target, share * people)
+
+    def _add_cohort(self, state: int, count: float) -> None:
+        work, b, now = self.work, self.layout.block_of[state], self.work.now
+        refuse_saturated_cohort(self.layout, state)
+        cells, people = work.cells_of(b)
+        if not len(cells) or cells["entered_from"][-1] != now:
+            work.make_room(len(cells) + 1)
+            work.history.counts[b] += 1
+            cells, people = work.cells_of(b)
+            cells[-1], people[:, -1] = (now, now, 0.0), 0.0
+        people[self.layout.blocks[b].states.index(state), -1, 0] += count
