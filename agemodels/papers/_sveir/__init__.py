@@ -1,1 +1,0 @@
-"""The checks and figures behind the `sveir` notebook."""
