@@ -132,7 +132,9 @@ class Run(Portable):
         """Plot sizes against time: all of them summed over groups, or one compartment by group."""
         from agemodels._display.runs import plot_sizes
 
-        return plot_sizes(self, names, ax)
+        names = self._system.compartments if names is None else names
+        sizes = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
+        return plot_sizes(self.t, sizes, self._system.groups.labels, ax)
 
     def plot_density(
         self, name: str, ages: ArrayLike | None = None, ax: Axes | None = None
@@ -140,7 +142,24 @@ class Run(Portable):
         """Show a compartment's density over time and age, summed over groups."""
         from agemodels._display.runs import plot_density
 
-        return plot_density(self, name, ages, ax)
+        points = self._lived_ages(name) if ages is None else increasing(ages, "ages")
+        states, fluxes = self._system.states(name), self._system.fluxes + self._system.pulses
+        kept = any(f.keep_age and target in states for f in fluxes for target, _ in f.targets)
+        return plot_density(self.t, points, self._total_density(name, points), name, kept, ax)
+
+    def _total_density(self, name: str, ages: Array) -> Array:
+        return self.density(name, ages).reshape(len(self.t), len(ages), -1).sum(axis=-1)
+
+    def _lived_ages(self, name: str) -> Array:
+        """Ages that hold all but the oldest hundredth of the time lived in a compartment."""
+        initial, states = self._solution.layout.initial, range(self._system.size)
+        ends = [initial._profile(state).edges.max(initial=0.0) for state in states]
+        oldest = self._solution.edges[-1] + max(ends)
+        trial = oldest * np.geomspace(1e-6, 1, 100)
+        lived = np.cumsum(self._total_density(name, trial).sum(axis=0) * trial)
+        if lived[-1] > 0:
+            oldest = trial[min(np.searchsorted(lived, 0.99 * lived[-1]) + 1, len(trial) - 1)]
+        return np.linspace(0.0, oldest, 200)
 
     def __repr__(self) -> str:
         names = ", ".join(self._system.compartments)
