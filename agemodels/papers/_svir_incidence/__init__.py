@@ -1,1 +1,0 @@
-"""The checks and figures behind the notebook on Boudjema and Touaoula (2018)."""
