@@ -16,10 +16,14 @@ The closed forms take the same keywords as `model`, and never use the general en
 from __future__ import annotations
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+from scipy.optimize import brentq
+
 import agemodels as am
-from agemodels.papers._seir_relapse.formulas import Formulas
+from agemodels import checks
 
 __all__ = ["characteristic", "cholera", "disease_free", "endemic", "model", "r0"]
 
@@ -76,30 +80,118 @@ def model(
 
 def r0(**symbols: Any) -> float:
     """Equation (34), or with ``relapse_is_new=False`` the new infections per case."""
-    return _formulas(**symbols).r0
+    p = _prepared(symbols)
+    P, Q = _infection_term(p), _relapse_term(p)
+    return float(P + Q if p.relapse_is_new else P / (1 - Q))
 
 
 def disease_free(**symbols: Any) -> dict[str, float]:
     """The sizes at the disease-free state E1."""
-    return _formulas(**symbols).disease_free
+    p = _prepared(symbols)
+    return {"S": p.S0, "V": p.V0, "E": 0.0, "I": 0.0, "R": 0.0}
 
 
 def endemic(**symbols: Any) -> dict[str, float] | None:
     """The sizes at the endemic state E2, from equations (27) to (33); None if R0 ≤ 1."""
-    return _formulas(**symbols).endemic
+    return _endemic(_prepared(symbols))
 
 
 def characteristic(root: complex, at: str = "disease_free", **symbols: Any) -> complex:
     """F(λ) − 1 of equation (38), or with ``at="endemic"`` G(λ) − 1 of equation (44)."""
     if at not in ("disease_free", "endemic"):
         raise ValueError(f"at must be 'disease_free' or 'endemic', not {at!r}.")
-    formulas = _formulas(**symbols)
-    return (formulas.G(root) if at == "endemic" else formulas.F(root)) - 1
+    p = _prepared(symbols)
+    if at == "disease_free":
+        return _infection_term(p, root) + _relapse_term(p, root) - 1
+    if (star := _endemic(p)) is None:
+        raise ValueError(
+            f"There is no endemic state, because R0 = {r0(**symbols):.6g} is at most 1."
+        )
+    S, V, z = star["S"], star["V"], root + p.mu
+    profile = (p.omega * star["E"] + p.delta * star["R"]) * p.psi
+    f, f_slope, L = _apply(p.f, S), _slope(p.f, S), _pressure(p, profile)
+    front = p.omega * z * _transform(p, p.beta * _slope(p.g, profile), root)
+    front /= (z + p.omega) * (z + p.phi + f_slope * L)
+    bracket = (f + p.sigma * V) * (z + p.phi) + p.sigma * (f + V * f_slope) * L
+    return front * bracket / (z + p.sigma * L) + _relapse_term(p, root) - 1
 
 
-def _formulas(**symbols: Any) -> Formulas:
+def _prepared(symbols: dict[str, Any]) -> SimpleNamespace:
+    """The symbols with their defaults, and β, γ, ρ and ψ of (6) on a grid of ages."""
     model(**symbols)  # refuses an unknown symbol or an invalid value, in the usual words
-    return Formulas(**{**(model.__kwdefaults__ or {}), **symbols})
+    p = SimpleNamespace(**{**(model.__kwdefaults__ or {}), **symbols})
+    if not p.mu > 0:
+        raise ValueError(f"The paper's formulas need mu > 0; got {p.mu}.")
+    rates = p.beta, p.gamma, p.rho
+    p.grid = checks.AgeGrid(40 / p.mu, checks.breakpoints(*rates), width=1e-3, growth=0.08)
+    p.beta, p.gamma, p.rho = (checks.values_at(rate, p.grid.ages) for rate in rates)
+    p.log_psi = -p.grid.cumulative(p.mu + p.gamma + p.rho)
+    p.psi = np.exp(p.log_psi)
+    p.S0 = p.A / (p.mu + p.phi)
+    p.V0 = p.phi * p.S0 / p.mu
+    return p
+
+
+def _apply(function: Callable[..., Any] | None, x: Any) -> Any:
+    return x if function is None else checks.values_at(function, x)[()]
+
+
+def _slope(function: Callable[..., Any] | None, x: Any) -> Any:
+    return 1.0 if function is None else checks.slope(function, x)[()]
+
+
+def _pressure(p: SimpleNamespace, profile: Any) -> float:
+    return p.grid.integrate(p.beta * _apply(p.g, profile))
+
+
+def _transform(p: SimpleNamespace, weight: Any, root: complex) -> Any:
+    """∫ weight(a) ψ(a) exp(−λa) da, with the last rates continued beyond the grid."""
+    ages, decay = p.grid.ages, p.mu + p.gamma[-1] + p.rho[-1] + root
+    if weight[-1] > 0 and decay.real <= 0:
+        raise ValueError(f"The integrals over age diverge at λ = {root}: take a larger one.")
+    values = weight * np.exp(np.where(weight != 0, p.log_psi - root * ages, 0.0))
+    beyond = 0.0
+    if weight[-1] > 0:
+        beyond = values[-1] * np.exp(-decay * (p.grid.edges[-1] - ages[-1])) / decay
+    return p.grid.integrate(values) + beyond
+
+
+def _infection_term(p: SimpleNamespace, root: complex = 0.0) -> Any:
+    """The term of (34) and (38) that counts first episodes."""
+    exposure = (_apply(p.f, p.S0) + p.sigma * p.V0) * _slope(p.g, 0.0)
+    return p.omega / (root + p.mu + p.omega) * exposure * _transform(p, p.beta, root)
+
+
+def _relapse_term(p: SimpleNamespace, root: complex = 0.0) -> Any:
+    """The term of (34), (38) and (44) that counts relapses."""
+    return _transform(p, p.delta * p.gamma, root) / (root + p.mu + p.delta)
+
+
+def _endemic(p: SimpleNamespace) -> dict[str, float] | None:
+    P, Q = _infection_term(p), _relapse_term(p)
+    if P + Q <= 1:
+        return None
+
+    def given(S: float) -> tuple[float, float, float]:
+        """V, E and i(0), from (27a–c) and (30)."""
+        infections = (p.mu + p.phi) * (p.S0 - S)
+        L = infections / _apply(p.f, S)
+        V = p.phi * S / (p.mu + p.sigma * L)
+        E = (infections + p.sigma * V * L) / (p.mu + p.omega)
+        return V, E, p.omega * E / (1 - Q)
+
+    def equation_33(S: float) -> float:
+        if S in (0, p.S0):  # the limits at the two ends, where the formula is 0/0
+            return (P + Q if S else Q) - 1
+        V, _, newest = given(S)
+        exposure = (_apply(p.f, S) + p.sigma * V) * _pressure(p, newest * p.psi) / newest
+        return p.omega / (p.mu + p.omega) * exposure + Q - 1
+
+    S = brentq(equation_33, 0, p.S0, xtol=1e-300, rtol=1e-15, maxiter=500)
+    V, E, newest = given(S)
+    I = newest * p.grid.integrate(p.psi)
+    R = newest * p.grid.integrate(p.gamma * p.psi) / (p.mu + p.delta)
+    return {name: float(size) for name, size in zip("SVEIR", (S, V, E, I, R), strict=True)}
 
 
 _DIRECT = am.Table([0, 2, 6, 12], [0, 8e-4, 4e-4, 0])

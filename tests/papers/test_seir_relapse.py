@@ -1,14 +1,16 @@
-"""The public module against reference values, and the threshold theorems on random parameters."""
+"""The module against reference values, and the notebook against the module and planted errors."""
 
 import numpy as np
+import paper_notebook
 import pytest
+from scipy import signal
 from scipy.integrate import solve_ivp
 
 import agemodels as am
+from agemodels import checks
 from agemodels.papers import seir_relapse
-from agemodels.papers._seir_relapse import checks
-from agemodels.papers._seir_relapse.study import PAPER_START, Study, sizes
 
+PAPER = "seir_relapse"
 # Computed with SciPy from closed forms, and from the delay equations that the step function β
 # gives (DOP853, rtol 1e-13). Good to about 1e-9.
 EXAMPLES = [
@@ -23,6 +25,11 @@ ENDEMIC = [
     0.7821763804627988,
 ]
 DAY_100 = [0.019354786369, 0.0037339062454, 0.01453065397, 1.8515665294, 12.092497959]
+PAPER_START = {"S": 2.5, "V": 0.0002, "E": 0.2, "I": am.Piecewise([0, 100], [0.2]), "R": 0.3}
+
+
+def sizes(state):
+    return np.array([state[name] for name in "SVEIR"])
 
 
 @pytest.mark.parametrize(("symbols", "per_episode", "per_case", "growth"), EXAMPLES)
@@ -101,8 +108,8 @@ def test_cholera_without_saturation_or_age_is_an_ode():
         (lambda: seir_relapse.r0(mu=0.0), ValueError, "mu > 0"),
         (lambda: seir_relapse.characteristic(-1.0), ValueError, "diverge"),
         (lambda: seir_relapse.characteristic(0.0, "endemic", A=1e-4), ValueError, "no endemic"),
-        (lambda: Study(omega=0.0), ValueError, "omega must be positive"),
-        (lambda: Study(beta=[0.1]), ValueError, "one entry more"),
+        (lambda: paper_notebook.run(PAPER, omega=0.0), ValueError, "omega must be positive"),
+        (lambda: paper_notebook.run(PAPER, beta=[0.1]), ValueError, "one entry more"),
     ],
 )
 def test_mistakes_are_named(call, error, message):
@@ -110,30 +117,134 @@ def test_mistakes_are_named(call, error, message):
         call()
 
 
-@pytest.mark.parametrize("seed", range(25))
-def test_threshold_theorems_on_random_parameters(seed):
-    rng = np.random.default_rng(seed)
-    mu = 10 ** rng.uniform(-2, -1.3)
-    study = Study(
-        A=mu * 10 ** rng.uniform(-0.5, 1.5),
-        mu=mu,
-        phi=10 ** rng.uniform(-3, -1),
-        delta=10 ** rng.uniform(-2.5, -0.7),
-        gamma=rng.uniform(0.2, 1),
-        rho=rng.uniform(0, 0.1),
-        omega=rng.uniform(0.1, 1),
-        sigma=rng.uniform(0, 0.8),
-        beta=list(rng.uniform(0.02, 0.3, 3)),
-        beta_edges=[0, *np.cumsum(rng.integers(1, 6, 3))],
-        f_saturation=rng.uniform(0, 0.1) if seed % 5 == 1 else 0.0,
-        g_saturation=rng.uniform(0, 2) if seed % 5 == 2 else 0.0,
-    )
-    for check in (checks.equation_34, checks.proposition_5, checks.theorem_3, checks.theorem_4):
-        claim = check(study)
-        assert claim.verdict == "holds", claim
-    for case in (study.below, study.above):
-        case.starts = [case.starts[seed % 6]]
-    assert checks.theorem_5(study).verdict == "holds"
-    if seed % 5 != 1:
-        assert checks.reaches_endemic_state(study.above)
-        assert checks.functional_falls("(62)", study.above)
+@pytest.fixture
+def notebook():
+    return paper_notebook.default_run(PAPER)
+
+
+def discrepancies(report):
+    faulty = (claim for claim in report if claim.verdict not in ("holds", "not applicable"))
+    return {claim.id: (claim.verdict, claim.severity) for claim in faulty}
+
+
+def test_the_verdicts_do_not_need_a_lucky_search(notebook):
+    assert not notebook["search"].found
+    assert notebook["report"].tally()["not applicable"] == 0
+    assert discrepancies(notebook["report"]) == {
+        "Theorem 4": ("corrected", "result"),
+        "Proposition 4": ("corrected", "result"),
+        "Equation 36": ("corrected", "proof"),
+        "Equation 46": ("corrected", "proof"),
+        "Figure 1": ("corrected", "example"),
+        "Section 5": ("corrected", "example"),
+        "Equation 1b": ("corrected", "misprint"),
+    }
+
+
+def test_the_module_agrees_with_the_notebook(notebook):
+    names = ["A", "phi", "mu", "delta", "gamma", "rho", "omega", "sigma", "beta", "f", "g"]
+    z = 0.02 + 0.1j
+    for p in [*notebook["variants"].values(), notebook["counter"]]:
+        symbols = {name: getattr(p, name) for name in names}
+        F, G = notebook["P"](p, z) + notebook["Q"](p, z), notebook["linearise"](p)[0](z)
+        assert seir_relapse.characteristic(z, **symbols) == pytest.approx(F - 1, rel=1e-8)
+        assert seir_relapse.characteristic(z, "endemic", **symbols) == pytest.approx(
+            G - 1, rel=1e-7
+        )
+        assert sizes(seir_relapse.endemic(**symbols)) == pytest.approx(
+            sizes(notebook["endemic"](p))
+        )
+        models = seir_relapse.model(**symbols), notebook["build"](p)
+        ours, theirs = (sizes(model.simulate(PAPER_START, 5).final) for model in models)
+        assert ours == pytest.approx(theirs, rel=1e-4)
+
+
+@pytest.mark.parametrize("form", ["as printed", "repaired"])
+def test_the_cholera_model_agrees_with_the_notebook(notebook, form):
+    run = seir_relapse.cholera(as_printed=form == "as printed").simulate(notebook["arrival"], 200)
+    for name in "SVIRP":
+        assert run[name] == pytest.approx(notebook["epidemics"][form][name], rel=1e-5)
+
+
+def test_the_cholera_r0_is_the_sum_of_two_routes():
+    p = seir_relapse.cholera.__kwdefaults__
+    rates = [p[name] for name in ("beta_1", "beta_2", "xi", "gamma", "delta_p")]
+    grid = checks.AgeGrid(20, checks.breakpoints(*rates), width=1)
+    beta_1, beta_2, xi, gamma, delta_p = (rate(grid.ages) for rate in rates)
+    people, bacteria = np.exp(-grid.cumulative([p["mu"] + gamma, delta_p]))
+    water = grid.integrate(xi * people) * grid.integrate(beta_2 * bacteria) / p["k"]
+    exposed = p["A"] / (p["mu"] + p["phi"]) * (1 + p["sigma"] * p["phi"] / p["mu"])
+    expected = exposed * (grid.integrate(beta_1 * people) + water)
+    assert seir_relapse.cholera().r0() == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_counterexample_against_values_computed_without_the_package(notebook):
+    assert notebook["counter_model"].r0() == pytest.approx(16.996108, abs=1e-6)
+    root = notebook["counter_roots"][0]
+    assert (root.real, abs(root.imag)) == pytest.approx((0.00387434, 0.05901680), abs=1e-8)
+    run = notebook["counter_model"].simulate(notebook["waves"].final, np.arange(0, 3000, 0.1))
+    I = run["I"][-10000:]
+    assert (I.min(), I.max()) == pytest.approx((1098.83, 1453.57), abs=0.05)
+    assert 0.1 * np.diff(signal.find_peaks(I)[0]).mean() == pytest.approx(98.906, abs=0.02)
+
+
+def test_the_search_refutes_theorem_4_with_the_papers_own_beta(notebook):
+    def margin(k_f, **rates):
+        states = seir_relapse.model(f=lambda S: S / (1 + k_f * S), **rates).endemic()
+        return checks.stability_margin(states[0].eigenvalues(6)) if states else None
+
+    found = checks.counterexample(margin, notebook["box"], budget=400, seed=0)
+    assert found.found
+    rates = dict(found.parameters)
+    k = rates.pop("k_f")
+    S = seir_relapse.endemic(f=lambda S: S / (1 + k * S), **rates)["S"]
+    assert 1 / (1 + k * S) ** 2 < rates["sigma"]
+
+
+@pytest.mark.parametrize(
+    ("claim", "old", "new"),
+    [
+        ("Proposition 1", "np.exp(-p.mu * t)", "np.exp(-0.99 * p.mu * t)"),
+        ("Proposition 4", "+ steepest(rate)) * M", "+ steepest(rate)) * M / 10"),
+        ("Theorem 1", "return M * ((inflow", "return M / 10000 * ((inflow"),
+        ("Theorem 1", "return M * ((inflow", "return M / 10 * ((inflow"),
+        ("Theorem 1", "np.exp(-p.mu * run.t[1:])", "np.exp(-1.01 * p.mu * run.t[1:])"),
+        ("Equation 34", "p.delta / (root + p.mu + p.delta)", "p.delta / (root + p.delta)"),
+        ("Proposition 5", "(p.mu + p.sigma * L)", "(p.mu + L)"),
+        ("Equation 36", "V_bend = 2 *", "V_bend = 3 *"),
+        ("Theorem 3", "p.omega / (root + p.mu + p.omega)", "p.omega / (p.mu + p.omega)"),
+        ("Equation 44", "(f + V * f_slope) * L", "f * L"),
+        ("Theorem 4", "(f + V * f_slope) * L", "V * f_slope * L"),
+        ("Theorem 6", "(p.mu + p.delta) * L2 + L3", "(p.mu + p.delta) * L2"),
+        ("Proof of Theorem 6", "(p.delta / (p.mu + p.delta) * L2", "(L2"),
+        ("Proof of Theorem 6", " - h(S / V)", ""),
+        ("Figure 3", "border[0] / example_1.sigma", "border[0] / example_1.sigma**2"),
+    ],
+)
+def test_an_error_planted_in_the_notebook_turns_its_verdict(claim, old, new):
+    direct = claim != "Theorem 4"  # whose evidence is gathered in the cells between
+    assert paper_notebook.planted(PAPER, old, new, claim, skip_between=direct).verdict == "failed"
+
+
+def test_figure_1_follows_the_printed_numbers():
+    old = '0.41, "E": 0.0116, "i(0)": 0.1, "decay of i": 0.82, "R": 0.7647'
+    new = '0.36, "E": 0.0119, "i(0)": 0.1, "decay of i": 0.82, "R": 0.7822'
+    assert paper_notebook.planted(PAPER, old, new, "Figure 1").verdict == "holds"
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        (
+            {"A": 1000.0, "phi": 0.03, "sigma": 2e-4, "delta": 1e-4, "f_saturation": 0.21},
+            {"Theorem 4": "corrected", "Equation 46": "corrected", "Theorem 6": "not applicable"},
+        ),
+        ({"phi": 0.0}, {"Theorem 4": "holds", "Equation 36": "holds", "Theorem 6": "holds"}),
+        ({"delta": 0.0125}, {"Theorem 4": "not applicable", "Theorem 5": "holds"}),
+        ({"gamma": 0.0, "rho": 0.0}, {"Theorem 4": "holds", "Theorem 5": "not applicable"}),
+    ],
+)
+def test_verdicts_speak_of_the_readers_values(values, expected):
+    report = paper_notebook.run(PAPER, until="Proof of Theorem 6", budget=8, **values)["report"]
+    assert {claim: report[claim].verdict for claim in expected} == expected
+    assert report.tally()["failed"] == 0

@@ -1,1 +1,0 @@
-"""The computations behind paper_reproductions/seir_relapse.ipynb."""
