@@ -1,17 +1,19 @@
-"""The public module: reference values, closed forms against the engine, and bad input."""
+"""The module against references and the engine, and the notebook under edits and other values."""
 
 import math
+import re
+from itertools import product
 
 import numpy as np
+import pandas as pd
+import paper_notebook
 import pytest
 from scipy import integrate, stats
 
 import agemodels as am
 from agemodels.papers import sivs_multigroup as paper
-from agemodels.papers._sivs_multigroup.formulas import cofactors
-from agemodels.papers._sivs_multigroup.stability import tree_weights
-from agemodels.papers._sivs_multigroup.study import THREE_GROUPS
 
+NAME = "sivs_multigroup"
 # Section 8, computed separately with SciPy to about 1e-9.
 REFERENCE_R0 = {
     (9, 10): 0.3858216881536759,
@@ -23,7 +25,15 @@ REFERENCE_R0 = {
 }
 REFERENCE_S0 = [232.24937672246926, 440.2451474801188]
 REFERENCE_THRESHOLD = 7.437525092172498
-ENDEMIC_THREE = {**THREE_GROUPS, "contact": 3 * np.array(THREE_GROUPS["contact"])}
+
+
+@pytest.fixture(scope="module")
+def notebook():
+    return paper_notebook.default_run(NAME)
+
+
+def keywords(case):
+    return {name: value for name, value in case.values.items() if name != "n"}
 
 
 @pytest.mark.parametrize(("B", "a_max"), REFERENCE_R0)
@@ -56,7 +66,6 @@ def test_y_is_the_gamma_density():
         {"B": 5, "contact": [[0, 1], [1, 0]]},
         {"B": 7, "contact": [[1, 0], [0.5, 2]]},
         {"beta": [am.Piecewise([1, 4], [2e-3]), 1e-4], "gamma": lambda a: 0.1 * math.tanh(a)},
-        ENDEMIC_THREE,
     ],
 )
 def test_closed_forms_match_the_engine(symbols):
@@ -101,20 +110,30 @@ def test_three_groups_follow_the_linear_chain_ode():
     assert np.hstack([run[name] for name in "SIV"]) == pytest.approx(exact[:9].T, abs=1e-5)
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 5])
-def test_cofactors_are_sums_over_spanning_trees(n):
-    theta = np.random.default_rng(n).uniform(0.1, 1, (n, n))
-    assert cofactors(theta) == pytest.approx(tree_weights(theta))
-
-
-def test_graph_weights_balance_the_engines_flows_of_cases():
-    model = paper.model(**ENDEMIC_THREE)
+@pytest.mark.parametrize("n", [1, 2, 4])
+def test_graph_weights_are_sums_over_the_spanning_trees_of_the_engines_flows(n):
+    contact = np.random.default_rng(n).uniform(0.1, 1, (n, n))
+    symbols = {"b": 20.0 * np.arange(1, n + 1), "p": 0.2, "B": 3, "contact": contact}
+    model = paper.model(**symbols)
     state = model.endemic()[0]
     susceptible_share = state["S"] / model.disease_free()["S"]
     theta = susceptible_share[:, None] * np.asarray(model.next_generation()) * state.density("I", 0)
-    kappa = paper.graph_weights(**ENDEMIC_THREE)
-    assert kappa * theta.sum(axis=1) == pytest.approx(kappa @ theta)
-    assert kappa.sum() == pytest.approx(1)
+    weights = np.zeros(n)
+    # In a tree every group but the root points to one that infects it, and all paths end there.
+    for infector in map(np.array, product(range(n), repeat=n)):
+        ends = np.arange(n)
+        for _ in range(n):
+            ends = infector[ends]
+        if np.all(ends == ends[0]):
+            weights[ends[0]] += np.prod(np.delete(theta[np.arange(n), infector], ends[0]))
+    assert paper.graph_weights(**symbols) == pytest.approx(weights / weights.sum())
+
+
+def test_labelled_values_are_matched_by_label():
+    contact = pd.DataFrame([[4, 3], [2, 1]], index=["women", "men"], columns=["women", "men"])
+    labelled = {"b": {"men": 20.5, "women": 40.5}, "p": pd.Series({"women": 0.5, "men": 0.1})}
+    expected = paper.next_generation(p=[0.1, 0.5], contact=[[1, 2], [3, 4]])
+    assert paper.next_generation(**labelled, contact=contact) == pytest.approx(expected)
 
 
 def test_many_groups_have_finite_weights():
@@ -142,3 +161,110 @@ def test_many_groups_have_finite_weights():
 def test_bad_input_is_refused(call, symbols, error, message):
     with pytest.raises(error, match=message):
         call(**symbols)
+
+
+@pytest.mark.parametrize(("name", "B"), [("case", 8), ("three_above", None)])
+def test_the_module_agrees_with_the_notebook(notebook, name, B):
+    case = notebook[name]
+    symbols = keywords(case) if B is None else {"B": B}
+    matrix = notebook["K"](case) * notebook["S0"](case)
+    assert paper.next_generation(**symbols) == pytest.approx(matrix, rel=1e-9)
+    z = 0.1 + 0.2j
+    assert paper.characteristic(z, **symbols) == pytest.approx(notebook["characteristic"](case, z))
+    start, t = {"S": 100, "I": 5, "V": 20}, [4, 15]
+    ours = paper.model(**symbols).simulate(start, t)
+    theirs = notebook["sivs"](**case.values, R="R").simulate(start, t)
+    for compartment in "SIVR":
+        assert ours[compartment] == pytest.approx(theirs[compartment], rel=1e-5)
+
+
+def test_the_endemic_forms_and_earlier_models_agree_with_the_notebook(notebook):
+    case = notebook["three_above"]
+    assert paper.endemic(**keywords(case))["S"] == pytest.approx(notebook["endemic"](case)["S"])
+    assert paper.graph_weights(**keywords(case)) == pytest.approx(notebook["kappa"](case))
+    assert paper.one_group_model(B=5).r0() == pytest.approx(notebook["one"].r0)
+    end = paper.ode_model().simulate({"S": 2000, "I": 50}, 150, rtol=1e-8).final
+    assert [end[name] for name in "SIVR"] == pytest.approx(notebook["by_scipy"][-1], rel=1e-6)
+
+
+def test_the_default_verdicts(notebook):
+    proof = {"Equation 11", "Assumption 7.1", "Equation 48", "Equation 63"}
+    proof |= {"Proof of Theorem 7.2", "Proof of Theorem 7.5"}
+    misprints = {"Equation 29", "Assumption 6.1", "Lemma 7.4", "Equation 62"}
+    expected = dict.fromkeys(proof, ("corrected", "proof"))
+    expected |= dict.fromkeys(misprints, ("corrected", "misprint"))
+    rows = notebook["report"]
+    assert {r.id: (r.verdict, r.severity) for r in rows if r.verdict != "holds"} == expected
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "claim"),
+    [
+        ("(mu + gamma) * I,", "(mu + 1.01 * gamma) * I,", "Equation 1"),
+        ("2 * (case.p + beta_peak @", "1.9 * (case.p + beta_peak @", "Equation 11"),
+        ("c.p * (1 - K1)", "c.p", "Equation 22"),
+        ("K(c, z) * S0(c))", "K(c, 2 * z) * S0(c))", "Section 3"),
+        ("phi / (net_loss(c) + phi))", "phi / net_loss(c))", "Lemma 4.2"),
+        ("phi / (net_loss(c) + phi))", "phi / (net_loss(c) + 1.01 * phi))", "Proposition 4.1"),
+        ("(net_loss(c) + phi) ** 2", "net_loss(c) ** 2", "Theorem 4.3"),
+        (" / case.pi(h, old - now)", "", "Theorem 5.1"),
+        ("np.exp(-case.mu.min() * run.t)", "np.exp(-30 * case.mu.min() * run.t)", "Lemma 5.2"),
+        ('"V": case.p * case.N}', '"V": case.p * case.N / 2}', "Lemma 5.3"),
+        ("radius(K(above, eta) *", "radius(5 * K(above, eta) *", "Proposition 6.1"),
+        ("u.grid.tail(eta * f_star)", "u.grid.tail(eta)", "Lemma 7.4"),
+        ("u.grid.tail(u.epsilon * u.pi1)", "0 * u.pi1", "Equation 48"),
+        ("eig((K(u.c) * S0(u.c)).T)", "eig(K(u.c) * S0(u.c))", "Proof of Theorem 7.2"),
+        ("g(ratio[:, None] * forces)", "g(ratio[:, None])", "Equation 62"),
+        ("cofactors / np.sum(cofactors)", "np.ones(c.n)", "Equation 63"),
+        ("with_S=True, by_source=True", "with_S=True, by_source=False", "Proof of Theorem 7.5"),
+        ('("R", "S")', '("R", None)', "Section 8"),
+        ("[[0, 1], [1, 0]]", "[[1, 1], [1, 1]]", "Figure 1"),
+    ],
+)
+def test_a_planted_error_turns_the_verdict(old, new, claim):
+    assert paper_notebook.planted(NAME, old, new, claim).verdict == "failed"
+
+
+def verdicts(**values):
+    rows = paper_notebook.run(NAME, budget=1, **values)["report"]
+    assert [row for row in rows if row.verdict == "failed"] == []
+    return rows
+
+
+def test_just_above_the_threshold_persistence_is_judged_on_the_readers_values():
+    rows = verdicts(B=7.43)
+    assert {rows[id].verdict for id in ("Proposition 6.1", "Lemma 6.3", "Theorem 6.4")} == {"holds"}
+    force = paper.disease_free(B=7.43)["S"] / paper.endemic(B=7.43)["S"] - 1
+    force *= np.array([20.5, 40.5]) / REFERENCE_S0
+    assert f"at least {force.max():.2g} " in rows["Proposition 6.1"].evidence
+    assert rows["Theorem 7.2"].verdict == rows["Figure 2"].verdict == "not applicable"
+    # With one β for every pair the terms in H cancel, and a cut-off keeps ∫|ln h₀| finite.
+    assert rows["Equation 63"].verdict == rows["Assumption 7.1"].verdict == "holds"
+
+
+def test_without_a_cut_off():
+    rows = verdicts(cut_off=False)
+    assert rows["Equation 4"].verdict == "holds"
+    assert rows["Assumption 7.1"].verdict == rows["Equation 62"].verdict == "corrected"
+    assert not any(re.search(r"\b(inf|nan)\b", row.evidence) for row in rows)
+
+
+def test_without_vaccination():
+    rows = verdicts(B=7, p=0)
+    assert (rows["Theorem 6.4"].verdict, rows["Theorem 7.5"].verdict) == ("not applicable", "holds")
+
+
+def test_groups_that_never_meet_miss_the_hypotheses():
+    rows = paper_notebook.run(NAME, "Theorem 4.3", budget=1, B=6, contact=[[1, 0], [0, 1]])[
+        "report"
+    ]
+    assert rows["Lemma 4.1"].verdict == rows["Theorem 4.3"].verdict == "not applicable"
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [({"mu": 0}, "mu is 0"), ({"A": 0.5}, "unbounded"), ({"b": [1, 2, 3]}, "wrong shape")],
+)
+def test_the_notebook_refuses_bad_values(values, message):
+    with pytest.raises(ValueError, match=message):
+        paper_notebook.run(NAME, **values)

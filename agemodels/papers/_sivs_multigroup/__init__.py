@@ -1,1 +1,0 @@
-"""The checks and figures behind paper_reproductions/sivs_multigroup.ipynb."""
