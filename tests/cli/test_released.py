@@ -70,7 +70,7 @@ def test_values_and_cells_are_carried_over(paper, tmp_path, capsys):
     name = next(k for k, v in read_defaults(notebook, paper).items() if isinstance(v, float))
     settings.source = settings.source.replace(f"{name} = ", f"{name} = 0.125  # not ", 1)
     later[1].source += "  # my remark"
-    prose = [cell for cell in notebook.cells if cell.cell_type == "markdown"][5]
+    prose = [cell for cell in notebook.cells if cell.cell_type == "markdown"][1]
     prose.source += "\n\nMy note."
     own = [new_markdown_cell("My experiment"), new_code_cell(f"mine = 2 * {name}")]
     notebook.cells[-4:-4] = own
