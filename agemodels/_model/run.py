@@ -173,10 +173,6 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     from agemodels._solver.layout import Layout
     from agemodels._solver.solution import check_memory
 
-    system.refuse_unsupported("simulate", "keep_age")
-    if any(weight.constant is None for weight in system.crowd_weights):
-        raise ValueError("simulate cannot handle among= with bands=.")
-
     if not is_number(rtol):
         raise TypeError(f"rtol must be a number, not {rtol!r}.")
     if not 0 < rtol < 1:

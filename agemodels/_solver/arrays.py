@@ -27,10 +27,10 @@ VECTOR = (float, (TERMS,))
 MATRIX = (float, (TERMS, TERMS))
 ROWS = (float, (TERMS * TERMS,))  # a matrix with its rows end to end
 
-# What `advance` returns; after COHORTS_DUE, Python adds the accepted step to its blocks
-ARRIVED, PAUSED, STUCK, COHORTS_DUE = 0, 1, 2, 3
+# What `advance` returns
+ARRIVED, PAUSED, STUCK = 0, 1, 2
 # What the compiled loops ask of Python
-PREPARE, SOLVE, USER_FUNCTIONS = 0, 1, 2
+SOLVE_FAMILY, USER_FUNCTIONS = 0, 1
 
 
 def record(**fields: Any) -> np.dtype:
@@ -56,7 +56,6 @@ BLOCK = record(
     first_member=int,
     members=int,
     first_signal=int,  # member m, channel c is the signal first_signal + m·channels + c
-    by_cohort=bool,
     heads_ready=int,  # the number of pieces whose heads have been worked out
     forcing=VECTOR,  # in the table of a forcing, its value at the stages
 )
@@ -109,7 +108,9 @@ class History(NamedTuple):
 
 STATE = record(
     signal=int,  # that of its size
-    block=int,  # -1 where age does not matter
+    block=int,  # -1 unless its signals are convolutions
+    family=int,  # -1 unless it is followed by cohort
+    closes_family=bool,  # it is the last member, so the family's inflows are all known
     modulated=bool,  # it has ages, and hazards or readings that the kernels do not hold
     infected=bool,
     memory=float,  # how long an arrival goes on infecting

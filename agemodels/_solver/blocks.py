@@ -12,7 +12,7 @@ from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._solver.arrays import as_cells
 from agemodels._solver.stays import Stay
-from agemodels._solver.tables import cohort_table, convolution_table
+from agemodels._solver.tables import convolution_table
 from agemodels._system.curves import TERMS, TO_COEFFICIENTS, WEIGHTS, fit, gauss_points, with_edges
 from agemodels._system.kernels import constant_from, tabulate
 from agemodels._system.state import Profile, State
@@ -38,25 +38,18 @@ class Block:
         self.stays, stay = stays, stays[0]
         self.states = [member.state for member in stays]
         self.profiles = [initial._profile(state) for state in self.states]
-        weights = stay.weights + [system.readings[r].weight for r in stay.saturated]
-        self.by_cohort = stay.by_cohort
         # From this age on, people are all alike and can be counted as one cohort.
-        alike = None if stay.saturated else constant_from(stay.exit_rates + weights)
+        alike = constant_from(stay.exit_rates + stay.weights)
         self.alike_from = math.inf if alike is None else alike
-        ages = [max(p.edges.max(initial=0), p.cohorts[:, 0].max(initial=0)) for p in self.profiles]
-        oldest = min(max(ages), self.alike_from)
+        oldest = min(max(profile.oldest for profile in self.profiles), self.alike_from)
         self.kernels = tabulate(
             stay.exit_rates,
-            weights,
-            stay.hazard_shapes if self.by_cohort else (),
+            stay.weights,
             horizon=(oldest + span) * (1 + 1e-6),
             oldest=oldest,
         )
         counted = [stay.exits.index(f) for f in stay.counted_exits]
-        if self.by_cohort:
-            self.table = cohort_table(self.kernels, counted, len(stay.saturated))
-        else:
-            self.table = convolution_table(self.kernels, counted)
+        self.table = convolution_table(self.kernels, counted)
         self.end = float(self.kernels.edges[-1])
         self._place_people(initial._sizes[self.states], max(1e-13, 1e-4 * rtol))
         self.error = self.kernels.error
@@ -137,7 +130,7 @@ class Block:
             logs = kernels.log_survival(ages)
             with np.errstate(all="ignore"):
                 growth = np.nan_to_num(np.exp(logs[:, -1:] - logs), posinf=0.0)
-            values = np.array([_density(profile, ages) for profile in self.profiles]) * growth
+            values = np.array([density_of(profile, ages) for profile in self.profiles]) * growth
             return values, slack[:, None] / np.maximum(np.ptp(ages, axis=1), 1e-300)
 
         fitted = fit(inflows, grid)
@@ -151,7 +144,8 @@ class Block:
         return cells, amounts[..., ::-1] @ TO_COEFFICIENTS, (amounts * left).sum(1) @ WEIGHTS / 2
 
 
-def _density(profile: Profile, ages: Array) -> Array:
+def density_of(profile: Profile, ages: Array) -> Array:
+    """The density at ages of any shape, and 0 outside its edges."""
     if not profile.edges.size:
         return np.zeros(ages.shape)
     inside = (ages >= profile.edges[0]) & (ages <= profile.edges[-1])
@@ -162,6 +156,6 @@ def _mass_beyond(profile: Profile, age: float) -> float:
     if not profile.edges.size or profile.edges[-1] <= age:
         return 0.0
     grid = with_edges(np.array([max(age, profile.edges[0]), profile.edges[-1]]), profile.edges)
-    level = 1e-15 * _density(profile, gauss_points(grid)[0]).max()
-    fitted = fit(lambda ages: (_density(profile, ages)[None], level), grid)
+    level = 1e-15 * density_of(profile, gauss_points(grid)[0]).max()
+    fitted = fit(lambda ages: (density_of(profile, ages)[None], level), grid)
     return float(fitted.values[0] @ WEIGHTS @ np.diff(fitted.edges) / 2)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._solver.cohorts import exposures
+from agemodels._solver.cohorts.tracer import Tracer
 from agemodels._solver.solution import Solution, share_of
 from agemodels._system.curves import TO_COEFFICIENTS, Curve, fit, gauss_points, with_edges
 from agemodels._system.state import Profile, State
@@ -14,21 +16,39 @@ _THINNEST = 1e-9  # as a share of its age, the narrowest step that ages can stil
 
 
 class Characteristics:
-    """u(t, a) = (the density on entry, or at time 0) × (the share that has stayed)."""
+    """u(t, a) = (the density on entry, or at time 0) × (the share that has stayed).
+
+    Where people keep their age or cohorts are followed, a `tracer` solves for that share.
+    """
 
     def __init__(self, solution: Solution, state: int) -> None:
         self.solution, layout = solution, solution.layout
         self.state, self.stay = state, layout.stays[state]
         self.b = layout.block_of.get(state, -1)
         self.block = layout.blocks[self.b] if self.b >= 0 else None
-        self.inflow = solution.flux_into(state)
+        self.inflow = solution.births(state)
         self.initial = layout.initial._profile(state)
+        # What the profile's pieces must follow
+        self.origins, self.end, self.noise = [self.initial], math.inf, 0.0
+        self.edges = self.breaks = np.empty(0)
+        if self.block:
+            self.edges, self.breaks = self.block.kernels.edges, self.block.kernels.breaks
+            self.end = math.inf if self.block.kernels.final_exit is None else self.block.end
+        self.tracer: Tracer | None = None
+        if self.stay.followed or self.stay.clock:
+            clock = self.stay.clock or [state]
+            if clock[0] not in solution.tracers:
+                solution.tracers[clock[0]] = Tracer(solution, clock)
+            self.tracer = tracer = solution.tracers[clock[0]]
+            family, self.noise = tracer.family, 1e-3 * layout.rtol
+            self.member, self.origins = family.states.index(state), family.profiles
+            self.edges, self.breaks, self.end = family.edges, family.breaks, family.last_age
         columns = layout.network.fluxes["recorded_as"][self.stay.hazards]
         self.hazards = solution.record.hazard[:, columns]
         # Running totals over the log of pulses. One that takes everybody has no logarithm.
         thinnings = solution.log.thinnings
         self._pulse_times = np.array([thinning.time for thinning in thinnings])
-        shares = np.array([0.0, *(x.share if x.state == state else 0.0 for x in thinnings)])
+        shares = np.array([0.0, *(x.share if x.flux.source == state else 0.0 for x in thinnings)])
         self._emptied = np.cumsum(shares == 1)
         self._log_spared = np.cumsum(np.log1p(-np.where(shares < 1, shares, 0.0)))
 
@@ -36,11 +56,13 @@ class Characteristics:
     def has_cohorts(self) -> bool:
         """Whether some people all share one age, from the start or by a jump."""
         arrivals = (share_of(jump.flux, self.state) for jump in self.solution.log.jumps)
-        return bool(len(self.initial.cohorts)) or any(arrivals)
+        return any(len(profile.cohorts) for profile in self.origins) or any(arrivals)
 
     def density(self, times: Array, ages: Array) -> Array:
         """At pairs of a time and an age, given as flat arrays."""
         times = self.solution.snapped(times)[0]
+        if self.tracer:
+            return self.tracer.densities(times, ages)[:, self.member].copy()
         earlier = (ages > times) | (times == 0)
         values = np.empty(ages.shape)
         values[earlier] = self.initial.density((ages - times)[earlier])
@@ -57,16 +79,34 @@ class Characteristics:
         spared: Array = np.exp(self._log_spared[last] - self._log_spared[first])
         return np.where(self._emptied[last] == self._emptied[first], spared, 0.0)
 
-    def _arrivals(self, time: float) -> Array:
-        """The cohorts that have come by `time`, as (age, people that pulses have left)."""
+    def _arrivals(self, time: float, steps: Array, thin: np.ndarray) -> Array:
+        """The cohorts that have come by `time`, as rows of (time, people, first pulse to meet).
+
+        The arrivals of a step that is too `thin` for ages to resolve count as one.
+        """
         rows = [
-            (time - jump.time, jump.people * share, jump.thinnings)
+            (jump.time, jump.people * share, jump.thinnings)
             for jump in self.solution.log.jumps
             if (jump.time < time if jump.flux.kind == "pulse" else jump.time <= time)
+            and not jump.flux.keep_age
             and (share := share_of(jump.flux, self.state))
         ]
-        ages, people, thinnings = np.array(rows).reshape(-1, 3).T
-        return np.column_stack([ages, people * self._spared(thinnings.astype(int), time)])
+        people = self.inflow.coefficients[: len(thin), 0] * np.diff(np.minimum(steps, time))
+        squeezed = np.array([steps[:-1], people, self._pulse_times.searchsorted(steps[1:])])
+        return np.vstack([*rows, squeezed.T[thin]])
+
+    def _cohorts(self, time: float, steps: Array, thin: np.ndarray) -> Array:
+        """The point masses at `time`, as rows of (age, people)."""
+        if self.tracer:
+            members = (Characteristics(self.solution, s) for s in self.tracer.family.states)
+            arrivals = [member._arrivals(time, steps, thin) for member in members]
+            ages, people = self.tracer.cohorts(time, arrivals)
+            return np.column_stack([ages, people[:, self.member]])
+        initial = [(-age, people, 0) for age, people in self.initial.cohorts]
+        entered, people, first = np.vstack([*initial, self._arrivals(time, steps, thin)]).T
+        ages, people = time - entered, people * self._spared(first.astype(int), time)
+        people *= self._staying(np.full(len(ages), time), ages) * (ages < self.end - 2e-11 * time)
+        return np.column_stack([ages, people])
 
     def _log_survival(self, ages: Array) -> Array:
         if self.block:
@@ -77,29 +117,10 @@ class Characteristics:
         """The share of a cohort that is left, since it entered or since time 0."""
         with np.errstate(invalid="ignore"):
             logs = self._log_survival(ages) - self._log_survival(np.maximum(ages - times, 0.0))
-        if self.stay.hazards and self.stay.by_cohort:
-            logs -= self._exposure(times, ages)
-        elif self.stay.hazards:
+        if self.stay.hazards:
             total = self.solution.curve(self.hazards.sum(axis=1)).integral
             logs -= total(times) - total(np.maximum(times - ages, 0.0))
         return np.nan_to_num(np.exp(logs))
-
-    def _exposure(self, times: Array, ages: Array) -> Array:
-        solution, total = self.solution, np.zeros(ages.shape)
-        assert self.block is not None
-        # The tables stop short of those who were old enough to be alike from the start.
-        born = np.maximum(times - ages, -self.block.alike_from)
-        series = self.hazards @ solution.rule.to_series.T
-        for (start, end), hazards in zip(solution.record.times.tolist(), series, strict=True):
-            met = np.flatnonzero((born < end) & (times > start))
-            until = np.minimum(times[met], end)
-            reached, elapsed = until - born[met], until - start
-            stages = series.shape[-1]
-            rows = exposures(
-                solution.layout, solution.scratch, stages, self.b, reached, elapsed, end - start
-            )
-            total[met] += rows @ hazards.ravel()
-        return total
 
     def profile(self, time: float, size: float) -> Profile:
         """The age profile at one time, as polynomials that no longer need the solution."""
@@ -107,14 +128,7 @@ class Characteristics:
         steps = self.solution.edges[: np.searchsorted(self.solution.edges, time) + 1]
         width = np.diff(np.minimum(steps, time))
         thin = width < _THINNEST * (time - steps[:-1])
-        squeezed = np.array([time - steps[:-1], self.inflow.coefficients[: len(width), 0] * width])
-        aged = self.initial.cohorts + np.array([time, 0.0])
-        aged[:, 1] *= self._spared(np.zeros(len(aged), dtype=int), time)
-        squeezed[1] *= self._spared(self._pulse_times.searchsorted(steps[1:]), time)
-        cohorts = np.vstack([aged, self._arrivals(time), squeezed.T[thin]])
-        cohorts[:, 1] *= self._staying(np.full(len(cohorts), time), cohorts[:, 0])
-        if self.block and self.block.kernels.final_exit is not None:
-            cohorts = cohorts[cohorts[:, 0] < self.block.end - 2e-11 * time]
+        cohorts = self._cohorts(time, steps, thin)
         cohorts = cohorts[cohorts[:, 1] > 1e-16 * size]
 
         def sample(ages: Array) -> tuple[Array, Array]:
@@ -122,13 +136,14 @@ class Characteristics:
             step = np.searchsorted(steps, time - ages.mean(axis=1)) - 1
             values[(step >= 0) & thin[np.clip(step, 0, len(thin) - 1)]] = 0.0
             rounding = 4e-15 * time * np.ptp(values, axis=1)
-            return values[None], (1e-15 * size + rounding) / np.maximum(
-                np.ptp(ages, axis=1), 1e-300
-            )
+            slack = (1e-15 * size + rounding) / np.maximum(np.ptp(ages, axis=1), 1e-300)
+            return values[None], slack + self.noise * np.abs(values).max(axis=1)
 
         jumped = [jump.time for jump in self.solution.log.jumps]
         jumps = time - np.union1d(self.solution.layout.stops, jumped)
-        breaks = np.concatenate([jumps[jumps > 0][-8:], [time], time + self.initial.breaks])
+        breaks = np.concatenate(
+            [jumps[jumps > 0][-8:], [time], *(time + p.breaks for p in self.origins)]
+        )
         grid = self._grid(time, np.concatenate([time - steps, breaks]))
         points, weights = gauss_points(grid)
         masses = np.abs(sample(points)[0][0] * weights).sum(axis=1)
@@ -140,14 +155,11 @@ class Characteristics:
         return Profile(curve, fitted.edges, cohorts, np.unique(breaks[breaks <= grid[count]]))
 
     def _grid(self, time: float, ages: Array) -> Array:
-        oldest = time + self.initial.edges.max(initial=0.0)
-        ages = np.concatenate([ages, time + self.initial.edges, oldest * 0.5 ** np.arange(1, 4)])
-        if self.block:
-            kernels = self.block.kernels
-            oldest = oldest if kernels.final_exit is None else min(oldest, self.block.end)
-            edges = kernels.edges[kernels.edges > 1e-3 * kernels.edges[-1]]
-            ages = np.concatenate([ages, edges, kernels.breaks, time + kernels.breaks])
-        return with_edges(np.array([0.0, oldest]), ages)
+        initial = time + np.concatenate([[0.0], *(profile.edges for profile in self.origins)])
+        edges = self.edges[self.edges > 1e-3 * self.edges.max(initial=0.0)]
+        parts = ages, initial, initial.max() * 0.5 ** np.arange(1, 4), edges
+        ages = np.concatenate([*parts, self.breaks, time + self.breaks])
+        return with_edges(np.array([0.0, min(initial.max(), self.end)]), ages)
 
 
 class _Confined(Curve):

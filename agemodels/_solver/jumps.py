@@ -6,11 +6,12 @@ They arrive as a cohort, a cell of width 0. A pulse takes the same share of ever
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._solver.cohorts import refuse_saturated_cohort
+from agemodels._solver.cohorts.follower import Follower, Moves
 from agemodels._solver.solution import Jump, Log, Thinning
 from agemodels._solver.workspace import Workspace
 from agemodels._system.fluxes import Flux
@@ -19,7 +20,8 @@ from agemodels._system.fluxes import Flux
 class Jumps:
     """Applies the jumps of one pass to its workspace, and keeps their `log`."""
 
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, followers: Sequence[Follower]) -> None:
+        self.followers = followers
         self.work, self.layout, self.log = work, work.layout, Log()
         blocks = self.layout.blocks
         self._bounded = [
@@ -27,16 +29,16 @@ class Jumps:
         ]
         self._next_pulse = 0
         for b, block in enumerate(blocks):
-            for state, profile in zip(block.states, block.profiles, strict=True):
-                if profile.cohorts[:, 1].sum() > 1e-6 * self.layout.initial._sizes[state]:
-                    refuse_saturated_cohort(self.layout, state)
             if block.overdue.any():
                 self._end_stay(b, block.overdue)
+        for follower in followers:
+            self._settle(follower, follower.release_overdue())
 
     def next_time(self) -> float:
         """When the next jump is due, or the run ends."""
         span, pulses = self.layout.span, self.layout.pulses
-        ends = (self._deadlines(b).min(initial=math.inf) for b in self._bounded)
+        ends = [self._deadlines(b).min(initial=math.inf) for b in self._bounded]
+        ends += [follower.next_event() for follower in self.followers]
         deadline = float(min(ends, default=math.inf))
         goal = pulses[self._next_pulse][0] if self._next_pulse < len(pulses) else span
         return goal if deadline > goal * (1 - 1e-11) else deadline
@@ -53,6 +55,8 @@ class Jumps:
                 work.replace_cells(b, cells[~due], people[:, ~due])
                 self._end_stay(b, leaving)
                 found = True
+        for follower in self.followers:
+            found |= self._settle(follower, follower.pass_events(work.now))
         return found
 
     def apply_pulses(self) -> None:
@@ -90,9 +94,11 @@ class Jumps:
 
     def _pulse(self, flux: Flux, share: float, sizes: Array) -> None:
         source = flux.source
-        self.log.thinnings.append(Thinning(self.work.now, source, share))
+        self.log.thinnings.append(Thinning(self.work.now, flux, share))
         if (b := self.layout.block_of.get(source)) is not None:
             self.work.cells_of(b)[1][self.layout.blocks[b].states.index(source)] *= 1 - share
+        elif (k := self.layout.family_of.get(source)) is not None:
+            self.followers[k].pulse(flux, share)
         people = share * float(sizes[source])
         sizes[source] *= 1 - share
         self._hand_on(flux, people, sizes)
@@ -112,6 +118,17 @@ class Jumps:
             self._hand_on(self.layout.fluxes[stay.exits[block.kernels.final_exit]], people, sizes)
         self.work.sizes = sizes
 
+    def _settle(self, follower: Follower, moves: Moves) -> bool:
+        """Hand on those whom the events of a family have taken. Returns whether there were any."""
+        if not any(people for _, people in moves):
+            return False
+        sizes = self.work.sizes
+        for flux, people in moves:
+            self._hand_on(flux, people, sizes)
+        sizes[follower.family.states] = follower.sizes
+        self.work.sizes = sizes
+        return True
+
     def _hand_on(self, flux: Flux, people: float, sizes: Array) -> None:
         """Bring the `people` who have left by a flux to its targets."""
         if not people > 0:
@@ -121,10 +138,11 @@ class Jumps:
             sizes[target] += share * people
             if target in self.layout.block_of:
                 self._add_cohort(target, share * people)
+            elif (k := self.layout.family_of.get(target)) is not None and not flux.keep_age:
+                self.followers[k].add_cohort(target, share * people, self.work.now)
 
     def _add_cohort(self, state: int, count: float) -> None:
         work, b, now = self.work, self.layout.block_of[state], self.work.now
-        refuse_saturated_cohort(self.layout, state)
         cells, people = work.cells_of(b)
         if not len(cells) or cells["entered_from"][-1] != now:
             work.make_room(len(cells) + 1)

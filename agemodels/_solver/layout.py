@@ -8,11 +8,14 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._solver.blocks import Block
-from agemodels._solver.stays import Stay, sort_stays
-from agemodels._solver.tables import forcing_table, hazard_table, pack
+from agemodels._solver.cohorts.family import Family
+from agemodels._solver.cohorts.initial import place_people
+from agemodels._solver.stays import Stay, sort_families, sort_stays
+from agemodels._solver.tables import forcing_table, pack
 from agemodels._solver.wiring import Wiring
+from agemodels._system.clocks import refuse_late_arrivals
 from agemodels._system.fluxes import Flux
-from agemodels._system.state import State
+from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 
 _MOST_PULSES = 1_000_000
@@ -23,40 +26,43 @@ _MOST_STOPS_A_GENERATION = 64
 class Layout:
     """Everything about one simulation that does not depend on its steps.
 
-    The tables are, in order: one for each block, one of hazards for each block that is followed by
-    cohort, and one for each forcing.
+    The tables are, in order: one for each block, and one for each forcing.
     """
 
     def __init__(
         self, system: System, initial: State, start: float, span: float, rtol: float
     ) -> None:
         self.system, self.initial, self.start, self.span = system, initial, start, span
+        self.rtol = rtol
         self.fluxes, self.stays = sort_stays(system)
         alike: dict[Hashable, list[Stay]] = {}
         for stay in self.stays:
-            if stay.aged:
+            if stay.aged and not stay.followed:
                 alike.setdefault(stay.signature(), []).append(stay)
         self.blocks = [Block(system, stays, initial, span, rtol) for stays in alike.values()]
         self.block_of = {s: b for b, block in enumerate(self.blocks) for s in block.states}
+        members = sort_families(system, self.stays)
+        self.families = [Family(system, stays, initial, span, rtol) for stays in members]
+        self.starts = [place_people(f, initial._sizes[f.states], rtol) for f in self.families]
+        self.family_of = {s: k for k, family in enumerate(self.families) for s in family.states}
+        if self.families:
+            refuse_late_arrivals(system, {s: initial._profile(s).oldest for s in self.family_of})
 
         tables = [block.table for block in self.blocks]
-        self.hazards_of: dict[int, int] = {}
-        for b, block in enumerate(self.blocks):
-            if block.by_cohort and block.stays[0].hazards:
-                self.hazards_of[b] = len(tables)
-                tables.append(hazard_table(block.kernels))
         self.first_forcing = len(tables)
         forcings = dict.fromkeys(flux.forcing for flux in self.fluxes if flux.forcing)
         table_of = {rate: len(tables) + k for k, rate in enumerate(forcings)}
         tables += [forcing_table(forcing, start, span) for forcing in forcings]
-        sizes = [len(block.states) for block in self.blocks]
-        self.tables = pack(tables, sizes, [block.by_cohort for block in self.blocks])
-        self.network = Wiring(system, self.fluxes, self.stays, self.blocks, table_of, span).network
+        self.tables = pack(tables, [len(block.states) for block in self.blocks])
+        self.network = Wiring(
+            system, self.fluxes, self.stays, self.blocks, self.families, table_of, span
+        ).network
 
         self.pulses = _pulse_times(system, start, span)
-        self.delays = _joined(map(_breaks, self.blocks))
-        jumps = [np.array([0.0, *(time for time, _ in self.pulses)])]
-        jumps += map(_initial_jumps, self.blocks)
+        aged = [(_breaks(block), block.profiles) for block in self.blocks]
+        aged += [(family.breaks, family.profiles) for family in self.families]
+        self.delays = _joined(breaks for breaks, _ in aged)
+        jumps = [[0.0], [time for time, _ in self.pulses], *(_initial_jumps(*x) for x in aged)]
         jumps += [table.breaks for table in tables[self.first_forcing :]]
         self.stops = self.echoes(_joined(jumps))
 
@@ -108,12 +114,11 @@ def _breaks(block: Block) -> Array:
     return np.append(block.kernels.breaks, [block.end] * (block.kernels.final_exit is not None))
 
 
-def _initial_jumps(block: Block) -> Array:
+def _initial_jumps(breaks: Array, profiles: Sequence[Profile]) -> Array:
     """When the cohorts and the jumps of the initial densities reach the breaks of the kernels."""
-    breaks = _breaks(block)
     if not breaks.size:
         return breaks
-    ages = _joined(np.append(p.breaks, p.cohorts[:, 0]) for p in block.profiles)
+    ages = _joined(np.append(p.breaks, p.cohorts[:, 0]) for p in profiles)
     ages = ages[ages > 0]
     times = (breaks[:, None] - ages).ravel() if breaks.size * ages.size < 1e6 else breaks
     times = distinct(times[times > 1e-11 * breaks[-1]])

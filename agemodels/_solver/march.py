@@ -10,7 +10,7 @@ import numpy as np
 from agemodels._language.forms import Array
 from agemodels._solver import arrays
 from agemodels._solver.arrays import Record
-from agemodels._solver.cohorts import Cohorts
+from agemodels._solver.cohorts.follower import Follower
 from agemodels._solver.compiled.python import callbacks
 from agemodels._solver.compiled.steps import advance
 from agemodels._solver.jumps import Jumps
@@ -29,8 +29,7 @@ class March:
         self._recorded_bytes = 0
         self._echoes = np.empty(0)  # of the jumps that the layout could not foresee
         self._fault: InvalidValue | None = None
-        blocks = enumerate(layout.blocks)
-        self.cohorts = {b: Cohorts(self.work, b) for b, block in blocks if block.by_cohort}
+        self.followers = [Follower(self.work, k) for k in range(len(layout.families))]
 
         self._incidences: dict[UserFunction, list[int]] = {}
         feedbacks: dict[Feedback, list[tuple[int, int]]] = {}
@@ -45,7 +44,7 @@ class March:
 
     def run(self, report: Callable[[float], None] = lambda time: None) -> Solution:
         """Solve, telling `report` now and then how far it has got."""
-        layout, work, jumps = self.layout, self.work, Jumps(self.work)
+        layout, work, jumps = self.layout, self.work, Jumps(self.work, self.followers)
         callbacks[id(self)] = self._answer
         try:
             while work.now < layout.span:
@@ -62,7 +61,7 @@ class March:
             del callbacks[id(self)]
         self.records[-1] = Record(*(part[: work.step["recorded"]] for part in self.records[-1]))
         record = Record(*map(np.concatenate, zip(*self.records, strict=True)))
-        return Solution(layout, work.rule, work.scratch, record, jumps.log, work.sizes)
+        return Solution(layout, work.rule, record, jumps.log, work.sizes)
 
     def _stops_until(self, goal: float) -> Array:
         after, before = self.work.now * (1 + 1e-11), goal * (1 - 1e-11)
@@ -86,15 +85,16 @@ class March:
             )  # fmt: skip
             if status == arrays.STUCK:
                 raise self._fault or self._why_stuck()
-            for cohorts in self.cohorts.values() if status == arrays.COHORTS_DUE else ():
-                cohorts.commit()
             report(work.now)
+        for follower in self.followers:
+            follower.solve()
 
     def _open_record(self) -> None:
         """Short records bring the compiled loop back often enough to notice Ctrl-C."""
         layout, work, stages = self.layout, self.work, len(self.work.rule.integrate)
         states, fluxes = layout.system.size, len(layout.fluxes)
         effort = int(work.history.counts.sum()) * (4 + len(layout.block_of) // 8) + states + fluxes
+        effort += sum(20 * follower.people[..., 0].size for follower in self.followers)
         steps = min(max(50_000 // effort, 4), 64 << min(len(self.records), 2))
         record = Record(
             np.empty((steps, 2)),
@@ -125,16 +125,13 @@ class March:
             f"jumps back and forth. Check {labels + ', and then ' if labels else ''}{suspects}."
         )
 
-    def _answer(self, task: int, b: int) -> None:
+    def _answer(self, task: int, family: int) -> None:
         """Called from the compiled loop. If a user's function fails, a shorter step is tried."""
-        if task == arrays.PREPARE:
-            self.cohorts[b].prepare()
-            return
         try:
-            with np.errstate(all="ignore"):
-                if task == arrays.SOLVE:
-                    self.cohorts[b].solve()
-                else:
+            if task == arrays.SOLVE_FAMILY:
+                self.followers[family].solve()
+            else:
+                with np.errstate(all="ignore"):
                     self._apply_user_functions()
         except InvalidValue as fault:
             self._fault, network = fault, self.work.network

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -39,10 +39,10 @@ class Jump(NamedTuple):
 
 
 class Thinning(NamedTuple):
-    """A pulse takes this share of everyone in a state."""
+    """A pulse takes this share of everyone in its source."""
 
     time: float
-    state: int
+    flux: Flux
     share: float
 
 
@@ -72,10 +72,13 @@ class Solution:
 
     layout: Layout
     rule: Rule
-    scratch: np.ndarray
     record: Record
     log: Log
     last: Array
+    tracers: dict[int, Any] = field(default_factory=dict)  # by a clock's first state
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"tracers": {}}
 
     @cached_property
     def edges(self) -> Array:
@@ -134,6 +137,12 @@ class Solution:
             if (sources is None or flux.source in sources) and (share := share_of(flux, target))
         }
         return self.curve(np.array(list(shares.values())) @ self.record.flux[:, list(shares)])
+
+    def births(self, state: int) -> Curve:
+        """The flow that enters a state at age 0."""
+        shares = [0.0 if x.keep_age else share_of(x, state) for x in self.layout.fluxes]
+        feeding = np.flatnonzero(shares)
+        return self.curve(np.array(shares)[feeding] @ self.record.flux[:, feeding])
 
     def flow(self, times: Array, target: int | None, sources: Container[int]) -> Array:
         """That flow at `times`."""

@@ -69,21 +69,6 @@ def convolution_table(kernels: Kernels, counted: Sequence[int]) -> Table:
     return Table(kernels.edges, kernels.log_scale, series, kernels.breaks, sharp, len(counted))
 
 
-def cohort_table(kernels: Kernels, counted: Sequence[int], saturated: int) -> Table:
-    """The survival, the density of each `counted` exit, and the weights, `saturated` ones last."""
-    series = np.concatenate(
-        [kernels.survival[None], kernels.exits[list(counted)], kernels.weighted]
-    )
-    in_use = series[len(series) - saturated :].any(axis=(0, 2))
-    sharp = max(_last_break(kernels), kernels.edges[1:][in_use].max(initial=0.0))
-    return Table(kernels.edges, kernels.log_scale, series, kernels.breaks, sharp)
-
-
-def hazard_table(kernels: Kernels) -> Table:
-    """How the hazards that change with time depend on age."""
-    return Table(kernels.edges, np.zeros(len(kernels.log_scale)), kernels.bare, kernels.breaks)
-
-
 def _last_break(kernels: Kernels) -> float:
     ends = kernels.final_exit is not None
     return float(kernels.edges[-1] if ends else kernels.breaks.max(initial=0.0))
@@ -115,8 +100,8 @@ def forcing_table(forcing: Rate, start: float, span: float) -> Table:
     return Table(edges, np.zeros(len(width)), np.stack([values, totals]), inside)
 
 
-def pack(tables: Sequence[Table], members: Sequence[int], by_cohort: Sequence[bool]) -> Tables:
-    """Join the tables. The leading ones have `members`, and may be followed `by_cohort`."""
+def pack(tables: Sequence[Table], members: Sequence[int]) -> Tables:
+    """Join the tables. The leading ones have `members`."""
     others = [0] * (len(tables) - len(members))
     sizes = np.array([*members, *others], dtype=int)
     channels, pieces = np.array([t.series.shape[:2] for t in tables], dtype=int).reshape(-1, 2).T
@@ -127,7 +112,6 @@ def pack(tables: Sequence[Table], members: Sequence[int], by_cohort: Sequence[bo
         channels=channels,
         members=sizes,
         exits=[table.exits for table in tables],
-        by_cohort=[*by_cohort, *others],
         first_piece=_starts(pieces),
         first_row=_starts(pieces * channels),
         first_channel=_starts(channels),

@@ -10,8 +10,9 @@ import numpy as np
 from agemodels._solver import arrays
 from agemodels._solver.arrays import Network, records
 from agemodels._solver.blocks import Block
+from agemodels._solver.cohorts.family import Family
 from agemodels._solver.stays import Stay, infected_states
-from agemodels._system.fluxes import Flux
+from agemodels._system.fluxes import Flux, Targets
 from agemodels._system.rates import Rate
 from agemodels._system.system import System
 
@@ -21,13 +22,17 @@ class Wiring:
 
     def __init__(
         self, system: System, fluxes: Sequence[Flux], stays: Sequence[Stay],
-        blocks: Sequence[Block], forcings: dict[Rate, int], span: float,
+        blocks: Sequence[Block], families: Sequence[Family], forcings: dict[Rate, int], span: float,
     ) -> None:  # fmt: skip
         self.system, self.fluxes, self.stays, self.blocks = system, fluxes, stays, blocks
         self.block_of = {s: b for b, block in enumerate(blocks) for s in block.states}
+        self.families = families
+        self.family_of = {s: k for k, family in enumerate(families) for s in family.states}
+        # A family is solved all at once, when the sweep reaches its last member.
+        self.turn = {s: max(families[k].states) for s, k in self.family_of.items()}
         # The members of blocks come first, with a signal for each channel.
         owners = [s for block in blocks for s in block.states for _ in block.table.series]
-        owners += [s for s in range(system.size) if s not in self.block_of]
+        owners += [x.state for x in stays if x.state not in self.block_of for _ in range(x.signals)]
         self.size_signal = {s: k for k, s in reversed(list(enumerate(owners)))}
         self._targets: list[Sequence[int] | np.ndarray] = []
         self._weights: list[Sequence[float] | np.ndarray] = []
@@ -68,22 +73,30 @@ class Wiring:
         first = self.size_signal[s] + 1 + len(stay.counted_exits) + len(stay.weights)
         return first + stay.saturated.index(r)
 
+    def _fed(self, flux: Flux) -> Targets:
+        """The inflows that a flux adds to. Within a family, it hands people on by itself."""
+        return () if flux.keep_age and flux.source in self.family_of else flux.targets
+
     def _states(self, span: float) -> np.ndarray:
         # For each state, the fluxes in and then the fluxes out.
         runs: list[list[tuple[int, float]]] = [[] for _ in range(2 * len(self.stays))]
         for f, flux in enumerate(self.fluxes):
-            for target, share in flux.targets:
+            for target, share in self._fed(flux):
                 runs[2 * target].append((f, share))
             if flux.source >= 0:
                 runs[2 * flux.source + 1].append((f, 1.0))
         pairs = [pair for run in runs for pair in run]
         starts = self._link([f for f, _ in pairs], [share for _, share in pairs], map(len, runs))
 
-        memories = [block.table.memory() for block in self.blocks]
+        memories: dict[int, float] = {}
+        for block in self.blocks:
+            memories |= dict.fromkeys(block.states, block.table.memory())
+        for family in self.families:
+            memories |= zip(family.states, family.memories().tolist(), strict=True)
 
         def memory(stay: Stay) -> float:
             if stay.aged:
-                return memories[self.block_of[stay.state]]
+                return memories[stay.state]
             return 10 / max(sum(rate.constant or 0.0 for rate in stay.exit_rates), 1 / span)
 
         states, infected = range(self.system.size), infected_states(self.system)
@@ -92,7 +105,9 @@ class Wiring:
             len(states),
             signal=[self.size_signal[s] for s in states],
             block=[self.block_of.get(s, -1) for s in states],
-            modulated=[stay.aged and bool(stay.hazards or stay.saturated) for stay in self.stays],
+            family=[self.family_of.get(s, -1) for s in states],
+            closes_family=[self.turn.get(s) == s for s in states],
+            modulated=[x.followed or (x.aged and bool(x.hazards)) for x in self.stays],
             infected=[s in infected for s in states],
             memory=[memory(stay) for stay in self.stays],
             first_in=starts[:-1:2],
@@ -137,7 +152,8 @@ class Wiring:
     def _environment(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms of the pressures, and the unknowns of a step."""
         crowds, fluxes = self.system.crowds, self.fluxes
-        members = [self.size_signal[s] for crowd in crowds for s in crowd]
+        weighted = zip(crowds, self.system.crowd_weights, strict=True)
+        members = [self._weighted(s, weight) for crowd, weight in weighted for s in crowd]
         # The first run is empty. It stands for the crowd -1, which is none.
         crowd_starts = np.array(self._link(members, np.ones(len(members)), [0, *map(len, crowds)]))
 
@@ -155,7 +171,11 @@ class Wiring:
 
         weights = np.concatenate([np.empty(0), *(p.weights for p in pressures.values())])
         fed_back = [f for f, flux in enumerate(fluxes) if flux.feedback and f not in pressures]
-        backward = [f for f, x in enumerate(fluxes) if any(t <= x.source for t, _ in x.targets)]
+        backward = [
+            f
+            for f, flux in enumerate(fluxes)
+            if any(t <= self.turn.get(flux.source, flux.source) for t, _ in self._fed(flux))
+        ]
         starts = self._link(index, weights, [*map(len, codes), *[0] * len(fed_back + backward)])
         order = np.arange(len(starts) - 1)
         unknowns = records(

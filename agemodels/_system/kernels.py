@@ -101,14 +101,14 @@ def tabulate(
     # On a tie a distribution has emptied the compartment before a Fixed exit can.
     deadlines = [(rate.end, isinstance(rate, FixedRate), e) for e, rate in enumerate(exits)]
     deadline, _, last = min(deadlines, default=(math.inf, False, 0))
-    grid, folds, scans = _extent(exits, rates, min(deadline, horizon, _OLDEST_AGE), oldest, depth)
+    grid, folds, scans = extent(exits, rates, min(deadline, horizon, _OLDEST_AGE), oldest, depth)
     declared = [rate.breaks for rate in rates] + [scan.breaks for scan in scans.values()]
     breaks = np.unique(np.concatenate([[], *declared]))
     breaks = breaks[breaks < grid[-1] * (1 - 1e-13)]
     grid = _by_folds(grid, folds)
     for rate, scan in scans.items():
         grid = with_edges(grid, scan.detail)
-        _refuse_invalid(rate, scan, exits, grid[-1], oldest)
+        refuse_invalid(rate, scan, exits, grid[-1], oldest)
     sampler = _Sampler(exits, weights, bare, {rate: scan.noise for rate, scan in scans.items()})
     fitted, breaks = fit_with_breaks(sampler, grid, breaks)
 
@@ -141,7 +141,7 @@ def _folds(exits: Sequence[Rate], ages: Array) -> Array:
     return sum((rate.cumulative(ages) for rate in exits), np.zeros(ages.shape))
 
 
-def _extent(
+def extent(
     exits: Sequence[Rate], rates: Sequence[Rate], limit: float, oldest: float, depth: float
 ) -> tuple[Array, Array, dict[FunctionRate, Scan]]:
     """A coarse grid over the ages that matter, −log π on it, and scans of the user's functions."""
@@ -189,9 +189,10 @@ def _by_folds(grid: Array, folds: Array) -> Array:
     return np.interp(np.arange(marks[-1] + 1), marks, grid)
 
 
-def _refuse_invalid(
+def refuse_invalid(
     rate: FunctionRate, scan: Scan, exits: Sequence[Rate], end: float, oldest: float
 ) -> None:
+    """Refuse a function that is negative, NaN or infinite at an age that people reach."""
     if scan.negative and scan.negative[0] < end * (1 - 1e-12):
         raise rate.refuse(scan.negative)
     if scan.undefined and scan.undefined[0] < end * (1 - 1e-12):

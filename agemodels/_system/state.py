@@ -40,6 +40,11 @@ class Profile(NamedTuple):
     cohorts: Array = np.empty((0, 2))
     breaks: Array = np.empty(0)
 
+    @property
+    def oldest(self) -> float:
+        """The age of the oldest people."""
+        return float(max(self.edges.max(initial=0.0), self.cohorts[:, 0].max(initial=0.0)))
+
 
 def checked_ages(ages: ArrayLike) -> Array:
     """Ages as an array, all finite and not negative."""

@@ -98,10 +98,11 @@ def local_error(step: Item, scratch: Item, network: Network) -> float:
         if state.modulated:
             error = _balance(step, scratch, network.fluxes, links, state, sizes)
         error += _roughness(step, sizes)
-        blur = noise + (_RESUMMED * size if state.block >= 0 else 0.0)
+        aged = state.block >= 0 or state.family >= 0
+        blur = noise + (_RESUMMED * size if aged else 0.0)
         # Noise is taken off, or steps would settle at a length where it looks just acceptable.
         ratio = (error - blur) / (step.tolerance * max(scale, floor) + blur)
-        if state.block >= 0:
+        if aged:
             entered = scratch.first
             _running_total(step, state.discounted, 0.0, entered)
             if state.infected:

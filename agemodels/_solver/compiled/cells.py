@@ -107,7 +107,7 @@ def compress(
     """Forget cells that can no longer matter, and merge those that the kernels see as one."""
     block, cells, people = tables.blocks[b], history.cells[b], history.people
     kept, spare, now = 0, history.counts[b], step.now
-    tries = block.by_cohort or step.recorded % 4 == 0
+    tries = step.recorded % 4 == 0
     for j in range(history.counts[b]):
         cell = cells[j]
         k = piece_at(tables.pieces, block, now - cell.entered_to)

@@ -20,9 +20,7 @@ import numpy as np
 from agemodels._language.forms import Array
 from agemodels._solver.arrays import (
     ARRIVED,
-    COHORTS_DUE,
     PAUSED,
-    PREPARE,
     STUCK,
     History,
     Item,
@@ -35,7 +33,6 @@ from agemodels._solver.compiled.accuracy import local_error, sample_forcing
 from agemodels._solver.compiled.cells import add_arrivals, compress, longest_step
 from agemodels._solver.compiled.history import inherit, prepare
 from agemodels._solver.compiled.implicit import converge, note_trends
-from agemodels._solver.compiled.python import ask_python
 from agemodels._solver.jit import entry, jit
 
 
@@ -78,8 +75,7 @@ def advance(
     while True:
         if step.accepted:
             for b in range(aged):
-                if not blocks[b].by_cohort:
-                    add_arrivals(step, history, network, blocks[b], b)
+                add_arrivals(step, history, network, blocks[b], b)
             _move_on(step, network)
             for b in range(aged):
                 compress(step, scratch, tables, history, signals, b)
@@ -102,11 +98,8 @@ def advance(
         error = sample_forcing(step, tables, network.fluxes)
         if error <= 1 or wanted <= shortest:
             for b in range(aged):
-                if blocks[b].by_cohort:
-                    ask_python(step.key, PREPARE, b)
-                else:
-                    inherit(step, scratch, tables, history, signals, b)
-                    prepare(step, scratch, tables, signals, blocks[b])
+                inherit(step, scratch, tables, history, signals, b)
+                prepare(step, scratch, tables, signals, blocks[b])
             solved = converge(step, scratch, tables, network, iteration)
             error = local_error(step, scratch, network) if solved else math.inf
 
@@ -127,6 +120,3 @@ def advance(
         kept = wanted if factor > 2 and not failures else 0.0
         step.wanted = max(step.width * min(factor, 1.0 if failures else 4.0), kept)
         step.accepted, failures = True, 0
-        for b in range(aged):
-            if blocks[b].by_cohort:
-                return COHORTS_DUE

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from agemodels._solver.arrays import SOLVE, USER_FUNCTIONS, Item, Network, Tables
+from agemodels._solver.arrays import SOLVE_FAMILY, USER_FUNCTIONS, Item, Network, Tables
 from agemodels._solver.compiled.history import TINY
 from agemodels._solver.compiled.polynomials import add_product, fill, row_times
 from agemodels._solver.compiled.python import ask_python
@@ -118,10 +118,13 @@ def sweep(step: Item, scratch: Item, tables: Tables, network: Network) -> None:
             flux = fluxes[links[k].to]
             for i in range(stages if flux.is_hazard else 0):
                 state.loss[i] += flux.hazard[i]
+        if state.family >= 0:
+            # Asked through Python, so that a model without families never compiles them.
+            if state.closes_family:
+                ask_python(step.key, SOLVE_FAMILY, state.family)
+            continue
         if state.block < 0:
             _solve_memoryless(step, scratch, state, signals[state.signal])
-        elif tables.blocks[state.block].by_cohort:
-            ask_python(step.key, SOLVE, state.block)
         else:
             _solve_aged(step, scratch, tables.channels, signals, tables.blocks[state.block], state)
         for k in range(state.first_out, state.last_out):

@@ -1,0 +1,150 @@
+"""The records in which a family is followed.
+
+A *shape* is a function of age, as a Legendre series on each *piece*. A *way* is a flux out of a
+member, and a *gauge* is an integral of a shape over a member. A *cell* holds those who entered
+during one interval of time. For a step, the cells are cut into *lines*, and a line is followed at
+the TERMS Gauss nodes of its interval, its *lanes*. A *grid* has a value for each stage q and lane l
+of a line, at q·TERMS + l.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agemodels._solver.arrays import MATRIX, ROWS, VECTOR, record
+from agemodels._system.curves import TERMS
+
+GRID = ROWS
+MOST_STAGES = TERMS - 1
+
+PIECE = record(
+    low=float,
+    high=float,
+    last_break=float,  # the latest age, up to `low`, at which a shape jumps or kinks
+    widest=float,  # the widest cell that the shapes from here on see as one; 0 ahead of a break
+    saturated=bool,  # a saturation reads the density here
+)
+SHAPE = record(
+    series=VECTOR,
+    terms=int,  # 0 where it vanishes and 1 where it is constant
+    largest=float,
+    swing=float,  # its range from this piece on
+)
+SPAN = record(low=float, high=float, piece=int)  # part of a piece, short enough for one Radau step
+CELL = record(entered_from=float, entered_to=float, newborn=bool)
+MEMBER = record(
+    state=int,
+    first_way=int,
+    last_way=int,
+    first_link=int,  # to the ways by which people arrive with their age
+    last_link=int,
+    first_gauge=int,  # that of its size
+    last_gauge=int,
+    level=float,  # the number of people against which errors in its cells are measured
+    births=VECTOR,  # the inflow at age 0, as a series in time
+    people=VECTOR,  # by lane: the density times the width of the line
+    values=GRID,  # the same at the stages
+    base=VECTOR,  # what is taken off the values, to solve for a small remainder
+    driving=GRID,  # the part of the right-hand side that no other member changes
+)
+WAY = record(
+    flux=int,
+    member=int,
+    shape=int,
+    gauge=int,
+    leaves=float,  # the share that does not simply stay
+    varies=bool,  # in time
+    hazard=VECTOR,  # as a series in time
+    peak=float,  # the largest hazard so far
+    event=float,  # the age of a Fixed exit, or else infinity
+    keeps_age=bool,
+    active=bool,  # in the span in hand
+    rate=GRID,  # hazard · shape · the time that the lane spends in the span
+    moved=GRID,  # rate · values; for an event, the people taken from each lane
+)
+ARRIVAL = record(way=int, share=float)
+GAUGE = record(
+    signal=int,
+    shape=int,  # NOTHING where it counts the people whom an event takes
+    saturation=int,  # or -1
+    reach=float,  # the shape's largest value if it infects, or else 0
+    moments=(float, (2, TERMS)),  # in time: over the older lines, and over the newborn ones
+)
+SAMPLE = record(gauge=int, newborn=bool, weights=GRID, places=GRID)
+FACTORS = record(matrix=(float, (MOST_STAGES, MOST_STAGES, TERMS)))
+WORK = record(
+    # The Radau rule, and the settings of the pass
+    stages=int,
+    lanes=int,  # TERMS, as a variable: the compiler vectorises a loop only if it cannot unroll it
+    nodes=GRID,
+    weights=GRID,  # Radau in time by Gauss over the lanes; they sum to 1
+    differentiate=MATRIX,
+    row_sums=VECTOR,  # of `differentiate`
+    to_series=ROWS,  # [i, k]: from values at the stages to a series
+    to_stages=ROWS,  # [k, i]: from moments to values at the stages
+    tolerance=float,
+    negligible=float,
+    folds=float,  # how far a density may fall within one Radau step
+    # The family
+    cyclic=bool,  # people can return to a member with their age
+    steady=bool,  # no hazard varies in time, so older lines need following only once a step
+    last_age=float,  # at which everyone has left
+    # The step in hand
+    now=float,
+    end=float,
+    cells=int,
+    spans=int,
+    lines=int,  # 0 until the cells are cut for this step
+    samples=int,
+    followed=bool,  # the older lines have been
+    share=float,  # of a span, that the members of a cycle can be solved over at once
+    # The line in hand
+    entered=VECTOR,
+    until=VECTOR,
+    width=float,
+    newborn=bool,
+    measured=bool,
+    slack=float,  # an event is this much early, so that a cohort at its age is past it
+    first_age=GRID,  # each lane's part of the span in hand
+    length=GRID,
+    delay=GRID,  # since the start of the step
+    ages=GRID,  # as places in the piece
+    places=GRID,  # in the step
+    # Scratch
+    first=GRID,
+    second=GRID,
+    third=GRID,
+    basis=(float, (MOST_STAGES, TERMS * TERMS)),
+    unknown=MATRIX,
+    vector=VECTOR,
+    moments=VECTOR,
+)
+
+
+class Table(NamedTuple):
+    """The shapes of a family, and who uses them."""
+
+    pieces: np.ndarray
+    shapes: np.ndarray  # (pieces, shapes)
+    members: np.ndarray
+    ways: np.ndarray
+    arrivals: np.ndarray
+    gauges: np.ndarray
+    factors: np.ndarray  # of each member's matrix in a cyclic family, or else one for all
+
+
+class Crowd(NamedTuple):
+    """The people of a family, oldest first, and room for a step."""
+
+    spans: np.ndarray
+    cells: np.ndarray  # (2, capacity): the cells, and the lines
+    people: np.ndarray  # (3, capacity, members, TERMS): cells as series; lines at start and end
+    samples: np.ndarray
+    densities: np.ndarray  # (samples, stages · TERMS), for the user's saturation
+
+
+ONE, NOTHING = 0, 1  # the first two shapes
+CELLS, LINES = 0, 1
+STORED, AT_START, AT_END = 0, 1, 2

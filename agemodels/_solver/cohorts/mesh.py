@@ -1,0 +1,146 @@
+"""The functions of age of a family, as polynomials on as few pieces as the tolerance allows.
+
+Every piece that a line crosses costs a Radau step. So the functions are first resolved to
+round-off, and runs of those fine pieces are then replaced by their projection onto one polynomial.
+A projection keeps the integral, which is what counts beside a singularity.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from agemodels._language.forms import Array
+from agemodels._solver.stays import LAST_SLIVER
+from agemodels._system.curves import (
+    TERMS,
+    TO_COEFFICIENTS,
+    fit_with_breaks,
+    gauss_points,
+    geometric_grid,
+    with_edges,
+)
+from agemodels._system.kernels import extent, refuse_invalid
+from agemodels._system.rates import FunctionRate, Rate, Scan, WaitingTime
+
+_DEPTH = 680.0
+_NORMS = 2 * np.arange(TERMS) + 1.0
+
+
+class Mesh(NamedTuple):
+    """`series` is (pieces, rates, TERMS). `error` is what no choice of steps can remove."""
+
+    edges: Array
+    series: Array
+    breaks: Array
+    error: float
+
+
+class Reach(NamedTuple):
+    """How far the ages go: to `limit`, or until the `common` exits leave none of the `oldest`."""
+
+    limit: float
+    oldest: float
+    common: Sequence[Rate]
+
+
+def build_mesh(
+    rates: Sequence[Rate], hazards: Sequence[Rate], events: Array, reach: Reach, tolerance: float
+) -> Mesh:
+    """Tabulate `rates`. The pieces also resolve the survival under each of `hazards`."""
+    coarse, _, scans = extent(reach.common, rates, reach.limit, reach.oldest, _DEPTH)
+    end = float(coarse[-1])
+    breaks = np.concatenate([events, *(r.breaks for r in [*rates, *scans.values()])])
+    # The end of a bounded support gives way to the deadline just before it.
+    breaks = np.setdiff1d(breaks[breaks < end * (1 - 1e-13)], [r.end for r in rates])
+    breaks = np.union1d(breaks, events[events < end * (1 - 1e-13)])
+    smooth = any(isinstance(rate, WaitingTime) or rate.opaque for rate in rates)
+    grid = geometric_grid(min(end, 1.0) / 4, end) if smooth else np.array([0.0, end])
+    for rate, scan in scans.items():
+        grid = with_edges(grid, scan.detail)
+        refuse_invalid(rate, scan, reach.common, end, reach.oldest)
+    fine, breaks = fit_with_breaks(_Sampler(rates, hazards, scans), grid, breaks)
+    error = fine.error + sum(scan.error for scan in scans.values())
+    if error > 1e-3:
+        names = " or ".join(rate.label for rate in rates if rate.opaque or rate.tail is None)
+        raise ValueError(f"{names} cannot be integrated: it is too singular or too rough in age.")
+
+    edges = fine.edges
+    joiner = _Joiner(edges, fine.values, len(rates), reach.common, tolerance)
+    stops = np.searchsorted(edges, np.append(breaks, end) * (1 - 1e-13))
+    firsts, series = [0], []
+    for stop in stops.tolist():
+        while firsts[-1] < stop:
+            last, coefficients = joiner.longest(firsts[-1], stop)
+            firsts.append(last)
+            series.append(coefficients[: len(rates)])
+    return Mesh(edges[firsts], np.array(series), edges[stops[:-1]], error + tolerance)
+
+
+class _Sampler:
+    """Evaluates the rates, and then the chance of having left by each hazard."""
+
+    def __init__(
+        self, rates: Sequence[Rate], hazards: Sequence[Rate], scans: dict[FunctionRate, Scan]
+    ) -> None:
+        self.rates, self.hazards = rates, hazards
+        self.noise: dict[Rate, float] = {rate: scan.noise for rate, scan in scans.items()}
+
+    def __call__(self, ages: Array) -> tuple[Array, Array]:
+        values = np.empty((len(self.rates) + len(self.hazards), *ages.shape))
+        noise = np.full(values.shape[:2], 1e-14)
+        folds = {rate: rate.cumulative(ages) for rate in self.hazards}
+        for k, rate in enumerate(self.rates):
+            values[k], noise[k] = rate(ages), self.noise.get(rate, 0.0)
+            if isinstance(rate, WaitingTime):
+                values[k, ages > rate.end * (1 - LAST_SLIVER)] = 0.0
+                # For some distributions SciPy takes 1 - cdf, which is noise in the far tail.
+                noise[k] = values[k].max(axis=1) * np.exp(np.minimum(folds[rate][:, 0] - 34, 0.0))
+        for k, rate in enumerate(self.hazards, len(self.rates)):
+            values[k] = -np.expm1(-folds[rate])
+            noise[k] = 1e-14 if rate.end == math.inf else 2 * LAST_SLIVER
+        return values, noise
+
+
+class _Joiner:
+    """Finds how many fine pieces one polynomial can stand for."""
+
+    def __init__(
+        self, edges: Array, values: Array, rates: int, common: Sequence[Rate], tolerance: float
+    ) -> None:
+        self.edges, self.values, self.tolerance = edges, values, tolerance
+        self.ages, self.weights = gauss_points(edges)
+        self.masses = (values * self.weights).sum(axis=2)
+        # A rate may be wrong by a small part of its integral over a life, or over its main range.
+        left = np.exp(-sum((rate.cumulative(edges[1:]) for rate in common), np.zeros(1)))
+        left = left * np.min(1 - values[rates:, :, -1], axis=0, initial=1.0).clip(0)
+        self.slack = tolerance * (self.masses * left).sum(axis=1)
+        self.slack[rates:] = tolerance * (np.diff(edges) * left).sum()
+
+    def longest(self, first: int, stop: int) -> tuple[int, Array]:
+        """The end of the longest run from `first`, and its series."""
+        good, best, bad, trial = first + 1, self.values[:, first] @ TO_COEFFICIENTS, stop + 1, stop
+        while good + 1 < bad:
+            series = self._projection(first, trial)
+            if series is None:
+                bad = trial
+            else:
+                good, best = trial, series
+            trial = (good + bad) // 2
+        return good, best
+
+    def _projection(self, first: int, last: int) -> Array | None:
+        low, width = self.edges[first], self.edges[last] - self.edges[first]
+        values = self.values[:, first:last].reshape(len(self.values), -1)
+        weights, masses = self.weights[first:last].ravel(), self.masses[:, first:last]
+        basis = legendre.legvander(2 * (self.ages[first:last].ravel() - low) / width - 1, TERMS - 1)
+        series: Array = (values * weights) @ basis * (_NORMS / width)
+        misfits = (np.abs(series @ basis.T - values) * weights).reshape(*masses.shape, -1).sum(2)
+        excess = np.maximum(misfits - self.tolerance * masses, 0.0).sum(axis=1)
+        # A far tail stays roughly right, because in a trough it may be all that infects.
+        slack = np.minimum(self.slack, 1e-2 * masses.sum(axis=1) + 1e-200) if first else self.slack
+        return series if np.all(excess <= slack) else None
