@@ -78,7 +78,7 @@ def solve(layout: Layout, times: Array, rtol: float) -> Result:
 def _refine(layout: Layout, times: Array, rtol: float, progress: _Progress) -> tuple[Result, int]:
     # Unround probes stay clear of the jumps at round times.
     probes = np.append(times, layout.span * (np.arange(_PROBES) + 0.618034) / _PROBES)
-    shared = _ROUNDING + sum(part.error for part in [*layout.blocks, *layout.families])
+    shared = _ROUNDING + layout.error
     settings = Settings(8, max(min(3 * rtol, 1e-4), 10 * _TIGHTEST), 1e-3, min(1e-9, 1e-3 * rtol))
     before = progress.solve(layout, settings).sizes(probes)
     tighten, previous = 0.03, math.inf

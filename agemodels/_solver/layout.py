@@ -45,6 +45,8 @@ class Layout:
         self.families = [Family(system, stays, initial, span, rtol) for stays in members]
         self.starts = [place_people(f, initial._sizes[f.states], rtol) for f in self.families]
         self.family_of = {s: k for k, family in enumerate(self.families) for s in family.states}
+        # What no choice of steps can remove
+        self.error = sum(b.error for b in self.blocks) + sum(f.error for f in self.families)
         if self.families:
             refuse_late_arrivals(system, {s: initial._profile(s).oldest for s in self.family_of})
 
@@ -62,7 +64,8 @@ class Layout:
         aged = [(_breaks(block), block.profiles) for block in self.blocks]
         aged += [(family.breaks, family.profiles) for family in self.families]
         self.delays = _joined(breaks for breaks, _ in aged)
-        jumps = [[0.0], [time for time, _ in self.pulses], *(_initial_jumps(*x) for x in aged)]
+        jumps = [np.array([0.0, *(time for time, _ in self.pulses)])]
+        jumps += [_initial_jumps(breaks, profiles) for breaks, profiles in aged]
         jumps += [table.breaks for table in tables[self.first_forcing :]]
         self.stops = self.echoes(_joined(jumps))
 

@@ -109,6 +109,7 @@ class Family:
         shapes["swing"] = (np.maximum.accumulate(values.max(axis=2)[::-1]) - least)[::-1]
 
         gauges = self._gauges(shapes["largest"].max(axis=0))
+        saturated = gauges["shape"][gauges["saturation"] >= 0]
         first_gauge = list(accumulate((stay.signals for stay in self.stays), initial=0))
         member_of = {state: m for m, state in enumerate(self.states)}
         rows, arrivals = [], [[] for _ in self.stays]  # type: ignore[var-annotated]
@@ -134,9 +135,7 @@ class Family:
             first_gauge=first_gauge[:-1], last_gauge=first_gauge[1:],
         )  # fmt: skip
         return Table(
-            self._pieces(
-                shapes["terms"][:, gauges["shape"][gauges["saturation"] >= 0]].any(axis=1)
-            ),
+            self._pieces(shapes["terms"][:, saturated].sum(axis=1) > 0),
             shapes,
             members,
             records(arrays.WAY, len(rows), flux=self.ways, **columns),

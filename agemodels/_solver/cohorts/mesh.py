@@ -54,7 +54,9 @@ def build_mesh(
     """Tabulate `rates`. The pieces also resolve the survival under each of `hazards`."""
     coarse, _, scans = extent(reach.common, rates, reach.limit, reach.oldest, _DEPTH)
     end = float(coarse[-1])
-    breaks = np.concatenate([events, *(r.breaks for r in [*rates, *scans.values()])])
+    breaks = np.concatenate(
+        [events, *(r.breaks for r in rates), *(s.breaks for s in scans.values())]
+    )
     # The end of a bounded support gives way to the deadline just before it.
     breaks = np.setdiff1d(breaks[breaks < end * (1 - 1e-13)], [r.end for r in rates])
     breaks = np.union1d(breaks, events[events < end * (1 - 1e-13)])

@@ -1,0 +1,116 @@
+"""Euler's method on a grid in age and time, for models that keep the clock.
+
+It shares no numerics with the package. Eight grids are extrapolated to step 0, which works if every
+break, event and pulse lies on a whole number. People are held as in `grid_reference`.
+"""
+
+import math
+
+import numpy as np
+from grid_reference import NUDGE, Grid, evaluate
+
+import agemodels as am
+
+STEPS_A_UNIT = np.array([8, 12, 16, 24, 32, 48, 64, 96])
+
+
+class Euler(Grid):
+    def sources(self, flow):
+        return [flow.source] if hasattr(flow, "source") else super().sources(flow)
+
+    def factor(self, flow, people, t):
+        factor = np.array([f(t + NUDGE) if f else 1.0 for f in self.each(flow.forcing)])
+        if flow.feedback:
+            factor = factor * flow.feedback({c: mass.sum((1, 2)) for c, mass in people.items()})
+        return factor[:, None, None]
+
+    def force(self, flow, people):
+        """The force of infection by group and age, before the susceptibility."""
+        if flow.bands is None:
+            return self.pressure(flow, people, 1)[:, None, None]
+        band = np.searchsorted(flow.bands, self.ages + NUDGE, side="right") - 1
+        inside = np.array([band == k for k in range(len(flow.contact))])
+        infecting = sum(self.table(rate, 1) * people[name] for name, rate in flow.by.items())
+        met = np.einsum("gla,kla->gk", infecting, inside)
+        if flow.among:
+            met /= np.einsum("gla,kla->gk", sum(people[name] for name in flow.among), inside)
+        return np.einsum("kj,gj,kla->gla", flow.contact, met, inside)
+
+    def hand_on(self, flow, moved, kept, born):
+        to = getattr(flow, "to", None)
+        for name, share in (to if isinstance(to, dict) else {to: 1}).items():
+            if name is not None and getattr(flow, "keep_age", False):
+                kept[name] += share * moved
+            elif name is not None:
+                born[name] += share * moved.sum(axis=2)
+
+    def flow_for_a_step(self, people, t):
+        later = {name: mass.copy() for name, mass in people.items()}
+        born = {name: np.zeros((self.groups, 2)) for name in people}
+        for flow in self.model.flows:
+            factor = self.h * self.factor(flow, people, t)
+            if isinstance(flow, am.Inflow):
+                born[flow.to][:, 0] += factor[:, 0, 0] * flow.rate
+            elif isinstance(flow, am.Move):
+                rates = np.array([self.table(row, 1) for row in flow.rates]) * factor
+                for name in self.sources(flow):
+                    moved = rates * people[name]
+                    later[name] += moved.sum(axis=1) - moved.sum(axis=0)
+            elif not isinstance(flow, am.Pulse):
+                infects = isinstance(flow, am.Infection)
+                rate = self.table(flow.susceptibility if infects else flow.rate, 1)
+                rate = rate * factor * (self.force(flow, people) if infects else 1)
+                for name in self.sources(flow):
+                    later[name] -= rate * people[name] * (not isinstance(flow, am.Production))
+                    self.hand_on(flow, rate * people[name], later, born)
+        later = {name: np.roll(mass, 1, axis=2) for name, mass in later.items()}
+        for name, mass in later.items():
+            mass[:, 0, 0] = born[name].sum(axis=1)
+        return later
+
+    def take(self, people, takings):
+        """Move shares of people at once: (flow, source, share by age) for each."""
+        born = {name: np.zeros((self.groups, 2)) for name in people}
+        for flow, name, moved in [(f, name, share * people[name]) for f, name, share in takings]:
+            people[name] -= moved
+            self.hand_on(flow, moved, people, born)
+        for name, mass in people.items():
+            mass[:, :, 0] += born[name]
+
+    def solve(self, initial, times):
+        flows, shape = self.model.flows, (self.groups, *self.ages.shape)
+        people = {name: np.zeros(shape) for name in self.model.compartments}
+        for name, values in initial.items():
+            for k, value in enumerate(self.each(values)):
+                people[name][k, 0] = self.h * evaluate(value, self.ages[0]) * callable(value)
+                people[name][k, 1, 0] = 0 if callable(value) else value
+        events = [
+            (flow, name, np.isclose(self.ages[1], flow.rate.duration))
+            for flow in flows
+            if isinstance(getattr(flow, "rate", None), am.Fixed)
+            for name in self.sources(flow)
+        ]
+        sizes = []
+        for n in range(round(times[-1] / self.h)):
+            t = n * self.h
+            for flow in flows:
+                if isinstance(flow, am.Pulse) and any(math.isclose(t, at) for at in flow.at):
+                    share = flow.share * self.factor(flow, people, t)
+                    self.take(people, [(flow, flow.source, share)])
+            people = self.flow_for_a_step(people, t)
+            for kept in (True, False):
+                self.take(people, [e for e in events if getattr(e[0], "keep_age", False) == kept])
+            sizes.append([mass.sum((1, 2)) for mass in people.values()])
+        return np.array(sizes)[np.round(times / self.h).astype(int) - 1]
+
+
+def reference(model, initial, times):
+    """Sizes (time, compartment, group) at positive multiples of 1/2, and their likely error."""
+    runs = np.array([Euler(model, times[-1], n).solve(initial, times) for n in STEPS_A_UNIT])
+
+    def extrapolate(first):
+        n = STEPS_A_UNIT[first:]
+        weights = [math.prod(k / (k - other) for other in n if other != k) for k in n.tolist()]
+        return np.tensordot(weights, runs[first:], 1)
+
+    return extrapolate(0), abs(extrapolate(0) - extrapolate(1))
