@@ -1,32 +1,42 @@
-"""R0, the next-generation matrix and the growth rate.
+"""R0, the next-generation matrix and the growth rate: the `Linearisation`, among the infected.
 
-While infection is rare, the inflows to the infected states obey a linear renewal equation with
+While infection is rare, the entries to the infected states obey a linear renewal equation with
 kernels F(a), for the flows that start a generation, and P(a), for all others. With a hat for the
 Laplace transform, the next-generation matrix is F̂(0) (1 − P̂(0))⁻¹, and the growth rate is the real
 z at which F̂(z) + P̂(z) has spectral radius 1.
+
+Cases who keep their age do not enter at age 0. Each flow that brings them is one more *type* of
+entrant, spread over the ages of those whom it takes.
 """
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize
 
-from agemodels._analysis.balance import unbounded
-from agemodels._analysis.network import Network, loops, spectral_radius, visits
-from agemodels._analysis.slopes import slope_at_zero
-from agemodels._analysis.stay import ENDLESS
-from agemodels._analysis.steady import settle_without_disease
+from agemodels._analysis.ageing import OLDEST_AGE
+from agemodels._analysis.characteristic import NEWBORN, Assembly, Block, response_of, tail_of
+from agemodels._analysis.graphs import (
+    ENDLESS,
+    FOREVER,
+    loops,
+    occupancy,
+    spectral_radius,
+    sum_by,
+    visits,
+    with_one,
+)
+from agemodels._analysis.hazards import as_hazard
+from agemodels._analysis.linearised import Linearisation
+from agemodels._analysis.waves import ClockResponse, Source
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
-from agemodels._system.curves import WEIGHTS, fit, with_edges
-from agemodels._system.functions import UserFunction
-from agemodels._system.rates import Rate
-from agemodels._system.state import Profile, as_state
+from agemodels._system.fluxes import UNIT
 
 
 class InfiniteR0(ValueError):
@@ -36,98 +46,173 @@ class InfiniteR0(ValueError):
 class Invasion:
     """The linear model of a rare infection.
 
-    `new` and `onward` (state, channel) give the arrivals in each state, per unit of each channel,
-    that do and that do not start a generation.
+    The types are all states, and then the `seeds`: the links by which cases keep their age.
+
+    Attributes
+    ----------
+    new, onward : (type, channel)
+        The arrivals per unit of each amount that do, and that do not, start a generation.
+    infected : (state,)
+        The states that are followed.
     """
 
-    def __init__(self, network: Network) -> None:
-        if not network.generations:
-            raise ValueError(
-                "nothing in this model starts a generation. Add an Infection or a Production, or "
-                "mark a flow with new_generation=True."
-            )
-        self.network = network
-        self.onward, self.new = arrivals = np.zeros((2, network.size, network.first[-1]))
-        for target, _, channel, force, gain, new in network.link_rows:
-            if force < 0:
-                arrivals[int(new), target, channel] += gain
+    def __init__(self, linear: Linearisation, sensed: Array | None = None) -> None:
+        network = self.network = linear.network
+        network.roles.require_generations()
+        self.linear, links = linear, network.links
+        sensed, outer = linear.sensed() if sensed is None else sensed, ~links.inner
+        self.new, self.onward = (
+            linear.direct(chosen) + linear.driven(chosen) @ sensed
+            for chosen in (outer & links.new, outer & ~links.new)
+        )
+        self.seeds, self.states = np.empty(0, dtype=int), np.arange(network.size)
+        if network.clocks:
+            self.seeds = np.flatnonzero(links.inner & (links.dial >= 0) & (linear.exposed > 0))
+            arrivals = linear.exposed[self.seeds, None] * sensed[links.dial[self.seeds]]
+            new = links.new[self.seeds, None]
+            self.new = np.vstack([self.new, arrivals * new])
+            self.onward = np.vstack([self.onward, arrivals * ~new])
+            self.states = np.append(self.states, links.target[self.seeds])
+        self.infected = np.zeros(network.size, dtype=bool)
+        self.infected[network.roles.infected] = True
+        if network.factors or linear.dials.any():
+            self._follow_hidden_routes()
 
-    def infect(self, caused: Array) -> None:
-        """Add the infections. `caused` (infection, reading) is the incidence per unit read."""
-        shares = np.zeros((self.network.size, len(caused)))
-        for k, flux in enumerate(self.network.infections):
-            for target, share in flux.targets:
-                shares[target, k] = share
-        np.add.at(self.new.T, self.network.read_channel, (shares @ caused).T)
+    def _follow_hidden_routes(self) -> None:
+        """Add the empty states that the environment puts on a loop, though the diagram does not."""
+        network, links = self.network, self.network.links
+        new, onward = (
+            sum_by(self.states, self.by_state(part.clip(0)).T, network.size).T > 0
+            for part in (self.new, self.onward)
+        )
+        inner = links.inner & (with_one(self.linear.passing)[links.dial] > 0)
+        for pattern, chosen in ((new, inner & links.new), (onward, inner)):
+            pattern[links.target[chosen], links.source[chosen]] = True
+        free = self.infected | (self.linear.sizes == 0)
+        for loop in loops((new | onward) & free & free[:, None]):
+            renews = free[loop[0]] and new[np.ix_(loop, loop)].any()
+            self.infected[loop] |= renews or self.infected[loop].any()
 
-    @classmethod
-    def of(cls, network: Network, at: Any) -> Invasion:
-        """Into the population `at`, or into the disease-free one."""
-        invasion = cls(network)
-        slopes, sizes = invasion._disease_free() if at is None else _population(network, at)
-        for k, flux in enumerate(network.infections):
-            if flux.incidence and slopes[k]:
-                slopes[k] = incidence_slope(flux.incidence, slopes[k])
-        caused = slopes[:, None] * pressure_slopes(network, sizes)
-        for k in network.saturated:
-            saturation = network.system.readings[k].saturation
-            assert saturation is not None
-            caused[:, k] *= slope_at_zero(saturation, saturation.label)
-        invasion.infect(caused)
-        return invasion
+    def by_state(self, arrivals: Array) -> Array:
+        """Add up the channels of each state."""
+        return np.add.reduceat(arrivals, self.network.first[:-1], axis=1)
 
-    def _disease_free(self) -> tuple[Array, Array]:
-        """The S of each infection, and the size of each state."""
-        network, channels = self.network, self.network.undisturbed
-        if not any(flux.targets for flux in network.infections):
-            return np.zeros(len(network.infections)), np.zeros(network.size)
-        # The usual case is one linear solve: everyone leaves in the end, and nobody is infected.
-        entered = visits(self.by_state(self.new + self.onward, channels))
-        usual = entered is not None and channels.max() < ENDLESS and network.inflow.any()
-        entries = network.inflow if entered is None else entered @ network.inflow
-        sick = entries[[*network.infected, *network.read_state]].any()
-        if sick or not usual or any(flux.incidence for flux in network.infections):
-            _, _, entries, channels = settle_without_disease(network, None)
-            felt = network.crowds.any(axis=0) | np.isin(np.arange(network.size), network.victim)
-            if (growing := felt & (entries * channels[network.first[:-1]] > ENDLESS)).any():
-                raise unbounded(network, np.flatnonzero(growing))
-        return network.susceptibles(entries, channels), entries * channels[network.first[:-1]]
+    @cached_property
+    def cells(self) -> Array:
+        """The channels of an entrant to a state on a clock of its own."""
+        network, dials = self.network, self.linear.dials
+        cells = network.cells(dials[None])[0] if dials.any() else network.undisturbed
+        return cells[: network.channels]
 
-    def by_state(self, arrivals: Array, channels: Array) -> Array:
-        """(target, source): arrivals per entrant."""
-        return np.add.reduceat(arrivals * channels, self.network.first[:-1], axis=1)
+    def _responses(self, followed: np.ndarray) -> Iterator[tuple[ClockResponse, np.ndarray]]:
+        """For each clock with `followed` states, its response to each type, and those types."""
+        network, linear, links = self.network, self.linear, self.network.links
+        for clock in network.clocks:
+            types = np.flatnonzero(np.isin(self.states, clock.states) & followed[self.states])
+            sources = []
+            for column, kind in enumerate(types):
+                change, profile, rate = (clock.states == self.states[kind]) * 1.0, NEWBORN, UNIT
+                if kind >= network.size:
+                    link = self.seeds[kind - network.size]
+                    rate = as_hazard(network.fluxes[links.flux[link]].rate)
+                    profile = linear.profile(links.source[link])
+                    change *= links.gain[link] / linear.exposed[link] / (rate.constant or 1.0)
+                sources.append(Source(column, profile, rate, change))
+            if sources:
+                yield response_of(linear, clock, followed[clock.states], sources, len(types)), types
 
-    def offspring(self, channels: Array) -> Array:
-        """(state, state): all that an entrant to an infected state adds to the next generation."""
-        network = self.network
-        infected = np.zeros(network.size)
-        infected[network.infected] = 1.0
-        new = self.by_state(self.new, channels) * infected
-        onward = self.by_state(self.onward, channels) * infected * infected[:, None]
-        if (both := new + onward).max() > ENDLESS:
+    def offspring(self) -> Array:
+        """(type, type): all that an infected entrant adds to the next generation."""
+        network, followed = self.network, self.infected[self.states]
+        both = np.array([self.new, self.onward * followed[:, None]])
+        passage = np.add.reduceat(both * self.cells, network.first[:-1], axis=2) * self.infected
+        if network.clocks:
+            self._refuse_inner_generations()
+            passage = np.pad(passage, ((0, 0), (0, 0), (0, len(self.seeds))))
+        for response, types in self._responses(self.infected):
+            gains = both[:, :, response.clock.channels]
+            used = np.abs(gains).sum(axis=(0, 1)) > 0
+            passage[:, :, types] = gains[:, :, used] @ _lifetime(response, used)
+        if passage.max() > ENDLESS:
+            endless = self.states[np.nonzero(passage > ENDLESS)[2]]
             raise InfiniteR0(
-                f"R0 is infinite: a stay in {network.names(np.nonzero(both > ENDLESS)[1])} causes "
-                "new cases without end. Give it a way out, or an infectivity that fades with age."
+                f"R0 is infinite: a stay in {network.names(endless)} causes new cases without "
+                "end. Give it a way out, or an infectivity that fades with age."
             )
-        if (entered := visits(onward)) is None:
+        chosen = np.flatnonzero(followed)
+        if (entered := visits(passage[1].take(chosen, 0).take(chosen, 1))) is None:
             raise InfiniteR0(
-                f"R0 is infinite: a generation never ends in {network.names(network.infected)}. "
+                f"R0 is infinite: a generation never ends in {network.names(self.states[chosen])}. "
                 "Give it a way out, or mark the flow that renews it with new_generation=True."
             )
-        return new @ entered
+        passage[0][:, chosen] = passage[0].take(chosen, 1) @ entered
+        return np.maximum(passage[0], 0.0)
+
+    def _refuse_inner_generations(self) -> None:
+        network, links = self.network, self.network.links
+        acting = links.inner & links.new & (with_one(self.linear.passing)[links.dial] > 0)
+        for link in np.flatnonzero(
+            acting & self.infected[links.source] & self.infected[links.target]
+        ):
+            raise ValueError(
+                f"{network.system.names[network.fluxes[links.flux[link]].flow]} keeps the age of "
+                "people who are infected already and also starts a generation, so the types of "
+                "case are not finite in number. Use growth_rate(), or drop new_generation or "
+                "keep_age from that flow."
+            )
+
+    def r0(self) -> float:
+        """The spectral radius of the next-generation matrix."""
+        return spectral_radius(self.next_generation())
 
     def next_generation(self) -> Array:
-        """The matrix between the states in which a generation starts."""
-        births, offspring = self.network.births, self.offspring(self.network.undisturbed)
-        return np.maximum(offspring.take(births, 0).take(births, 1), 0.0)
+        """The matrix between the states in which a generation starts.
+
+        Where several types share a state, they are mixed as they are in the long run, which keeps
+        the spectral radius.
+        """
+        offspring, births, size = self.offspring(), self.network.roles.births, self.network.size
+        if self.seeds.size:
+            mix = np.ones(len(offspring))
+            for loop in loops(offspring > 0):
+                values, vectors = np.linalg.eig(offspring[np.ix_(loop, loop)])
+                mix[loop] = np.abs(vectors[:, values.real.argmax()]) if values.any() else 0.0
+            born = offspring.sum(axis=1) + 1e-200 * self.new.any(axis=1) + 1e-250
+            mix = np.where(sum_by(self.states, mix, size)[self.states] > 0, mix, born)
+            mix /= sum_by(self.states, mix, size)[self.states]
+            offspring = sum_by(self.states, sum_by(self.states, offspring * mix, size).T, size).T
+        return offspring.take(births, 0).take(births, 1)
+
+    def matrix(self) -> Block:
+        """The characteristic matrix of the infected states. M(z) is 1 − F̂(z) − P̂(z)."""
+        network, followed = self.network, self.infected.copy()
+        followed[network.roles.births] |= not followed.any()
+        types = np.flatnonzero(followed[self.states])
+        place, gains = np.cumsum(followed[self.states]) - 1, (self.new + self.onward)[types]
+        assembly = Assembly(self.states[types].tolist(), int(followed.sum()))
+        for state in set(np.flatnonzero(followed).tolist()) - set(network.clock_of):
+            tables = network.stay(state).tables(self.linear.dials[network.felt(state)])
+            own = gains[:, network.first[state] : network.first[state + 1]]
+            assembly.add_stay(tables, own, place[[state]])
+        for response, kinds in self._responses(followed):
+            assembly.add_clock(response, gains[:, response.clock.channels], place[kinds])
+        return assembly.block()
 
     def growth_rate(self) -> float:
         """The largest rate at which any loop of infected states grows."""
-        network = self.network
-        infected = np.array(network.infected or network.births, dtype=int)
-        arrivals = (self.new + self.onward) * (network.undisturbed > 0)
-        pattern = self.by_state(arrivals, np.ones(1))[infected[:, None], infected] > 0
-        rate, certain = max(self._loop_rate(arrivals, infected[loop]) for loop in loops(pattern))
+        network, matrix = self.network, self.matrix()
+        fast = network.rates_at(self.linear.dials[len(network.infections) :])[1]
+        blocks = matrix.factors()
+        rates = [_loop_rate(block, fast) for block in blocks]
+        looping = {s for b in blocks if b.memories or b.dynamic.any() for s in b.states.tolist()}
+        for response, _, columns in matrix.memories:  # elsewhere, people just leave
+            if looping.isdisjoint(matrix.states[columns].tolist()):
+                if isinstance(response, ClockResponse):
+                    ends = not all(event.moved.any() for event in response.clock.events.values())
+                else:
+                    ends = not response.tables.cut
+                rates += [] if ends else [(min(response.abscissa(False), 0.0), False)]
+        rate, certain = max(rates)
         if not certain:
             warnings.warn(
                 "the characteristic equation has no root where its integrals converge, so the "
@@ -137,36 +222,47 @@ class Invasion:
             )
         return rate
 
-    def _loop_rate(self, arrivals: Array, states: np.ndarray) -> tuple[float, bool]:
-        """The growth rate of one loop, and whether it is more than a bound."""
-        network = self.network
-        parts = []
-        for state in states:
-            columns = arrivals[states, network.first[state] : network.first[state + 1]]
-            used = np.flatnonzero(columns.any(axis=0))
-            tables = network.stay(state).tables()
-            if not used.size:  # no loop: whoever is here just leaves
-                if tables.decay is not None:
-                    return -tables.decay, True
-                return (
-                    (min(tables.abscissa(False), 0.0), False) if tables.cut else (-math.inf, True)
-                )
-            parts.append((columns[:, used], tables.only(used)))
 
-        def surplus(z: float) -> float:
-            columns = []
-            for gains, tables in parts:
-                entry = tables.transform(np.array([z]))[0][0]
-                tail = entry[-1] / (z + (tables.decay or 0.0)) if tables.beyond.any() else 0.0
-                columns.append(gains @ (entry[:-1] + tail * tables.beyond))
-            return math.log(max(spectral_radius(np.array(columns)), 1e-300))
+def _lifetime(response: ClockResponse, used: np.ndarray) -> Array:
+    """(channel, column): the `used` channels over all the time that follows each arrival."""
+    clock, members = response.clock, np.flatnonzero(response.members)
+    outputs = np.append(used, response.members & clock.table.closed)
+    narrowed = response.only(outputs, np.ones(response.columns, dtype=bool))
+    totals, crossing = np.split(narrowed(np.zeros(1))[0], [int(used.sum())])
+    if clock.table.closed:
+        matrix, late, seen = tail_of(response)
+        matrix = matrix[np.ix_(members, members)]
+        loss = -matrix.sum(axis=0)
+        stays = occupancy(matrix.clip(0), np.where(loss > -1e-14 * np.diag(matrix), loss, 0.0))
+        return totals + seen[used][:, members] @ stays @ (crossing + late[members])
+    if narrowed.oldest == OLDEST_AGE:  # an integral that still grows there has no end
+        damped = narrowed(np.array([1e3 / OLDEST_AGE]))[0]
+        totals = np.where(damped < totals * (1 - 1e-6), FOREVER, totals)
+    return totals
 
-        pole = max((-(t.decay or 0.0) for _, t in parts if t.beyond.any()), default=-math.inf)
-        floor = max(pole, *(tables.abscissa(False) for _, tables in parts))
-        if floor == -math.inf:  # only fixed delays
-            floor = -600 / max(tables.edges[-1] for _, tables in parts)
-        root = _falling_root(surplus, floor, network.rates[1])
-        return (min(floor, 0.0), floor == pole) if root is None else (root, True)
+
+def _loop_rate(block: Block, scale: float) -> tuple[float, bool]:
+    """The growth rate of one loop, and whether it is more than a bound."""
+    own = np.diag(block.constant)
+    pole = float(-own[block.dynamic].min(initial=math.inf))
+    if not block.memories and len(own) == 1:
+        return pole, True
+
+    def surplus(z: float) -> float:
+        diagonal = np.where(block.dynamic, z + own, 1.0)
+        with np.errstate(all="ignore"):
+            passage = np.eye(len(own)) - block(np.array([z]))[0] / diagonal[:, None]
+        return (
+            math.log(max(spectral_radius(passage), 1e-300)) if np.isfinite(passage).all() else 700
+        )
+
+    floor = max([pole, *(memory.response.abscissa(False) for memory in block.memories)])
+    if floor == -math.inf:  # only fixed delays
+        floor = -600 / max(memory.response.oldest for memory in block.memories)
+    root = _falling_root(surplus, floor, scale)
+    if root is not None:
+        return root, True
+    return (pole, True) if floor == pole else (min(floor, 0.0), False)
 
 
 def _falling_root(function: Callable[[float], float], floor: float, scale: float) -> float | None:
@@ -179,45 +275,3 @@ def _falling_root(function: Callable[[float], float], floor: float, scale: float
             return None
         low, high = max(floor + (low - floor) / 4, low - 2 * max(abs(low), scale)), low
     return float(optimize.brentq(function, low, high, xtol=1e-18 * scale, rtol=1e-15, maxiter=300))
-
-
-def incidence_slope(incidence: UserFunction, people: float) -> float:
-    """∂f/∂J at J = 0."""
-    outside = incidence(np.array([people]), np.zeros(1))[0]
-    return slope_at_zero(
-        lambda J: incidence.raw(np.full(J.shape, people), J) - outside, incidence.label
-    )
-
-
-def pressure_slopes(network: Network, sizes: Array) -> Array:
-    """(infection, reading): the pressure per unit of each reading."""
-    slopes = np.zeros((len(network.infections), len(network.read_state)))
-    np.add.at(slopes.T, network.terms.reading, (network.terms.weights * network.per_head(sizes)).T)
-    return slopes
-
-
-def _population(network: Network, at: Any) -> tuple[Array, Array]:
-    """The S of each infection, and the size of each state."""
-    state = as_state(network.system, at, "at")
-    susceptibles = [
-        _weighted(state._profile(flux.source), flux.rate)
-        if flux.rate.constant is None
-        else flux.rate.constant * state._sizes[flux.source]
-        for flux in network.infections
-    ]
-    return np.array(susceptibles, dtype=float), state._sizes
-
-
-def _weighted(profile: Profile, weight: Rate) -> float:
-    """∫ weight(a) u(a) da."""
-    ages, people = profile.cohorts.T
-    total = float(weight(ages) @ people)
-    if len(profile.edges) > 1:
-
-        def sample(points: Array) -> tuple[Array, float]:
-            values = weight(points) * profile.density(points.ravel()).reshape(points.shape)
-            return values[None], 1e-14 * float(values.max())
-
-        fitted = fit(sample, with_edges(profile.edges, weight.breaks))
-        total += float(fitted.values[0] @ WEIGHTS @ np.diff(fitted.edges)) / 2
-    return total

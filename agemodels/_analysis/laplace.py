@@ -24,7 +24,7 @@ Complex = NDArray[Any]  # complex, or real where the argument is
 _PLACES = (NODES + 1) / 2
 _GAUSS_LIMIT = 14.0  # up to this |w|, plain Gauss quadrature is exact to round-off
 _NEGLIGIBLE_FOLDS = 33.0
-_MOST_MAGNIFICATION = 18.0  # in e-folds; more would turn a table's round-off into false roots
+MOST_MAGNIFICATION = 18.0  # in e-folds; more would turn a table's round-off into false roots
 
 
 def filon_weights(w: Complex) -> Complex:
@@ -43,7 +43,7 @@ def filon_weights(w: Complex) -> Complex:
 
 
 @cache
-def _correlation() -> Array:
+def correlation() -> Array:
     """Maps nodal values of p and q on [0, 1] to those of τ → ∫ p(s + τ) q(s) ds."""
     s = (1 - _PLACES[:, None]) * _PLACES
     p, q = (
@@ -86,12 +86,14 @@ class Tables:
 
     def only(self, channels: Sequence[int] | np.ndarray) -> Tables:
         """The same tables with fewer channels."""
-        return replace(
-            self,
-            values=self.values[channels],
-            atoms=self.atoms[channels],
-            beyond=self.beyond[channels],
-        )
+        if (key := tuple(channels)) not in self._narrowed:
+            parts = {name: getattr(self, name)[channels] for name in ("values", "atoms", "beyond")}
+            self._narrowed[key] = replace(self, **parts)
+        return self._narrowed[key]
+
+    @cached_property
+    def _narrowed(self) -> dict[tuple[int, ...], Tables]:
+        return {}
 
     @cached_property
     def log_masses(self) -> Array:
@@ -121,7 +123,7 @@ class Tables:
                 # The last piece must stay negligible beside some earlier one.
                 needed = (masses[-1] - masses[:-1] + _NEGLIGIBLE_FOLDS) / (ages[-1] - ages[:-1])
                 limit = max(limit, needed.min())
-            most = _MOST_MAGNIFICATION if oscillating else 600.0
+            most = MOST_MAGNIFICATION if oscillating else 600.0
             limit = max(limit, ((masses - masses.max() - most) / ages).max())
         return float(limit)
 
@@ -160,5 +162,5 @@ class Tables:
     def _same_piece(self) -> Array:
         """(piece, lag, risk, channel): the part of the exposure in which s and a share a piece."""
         scale = np.exp(self.log_survival[:-1]) * np.diff(self.edges)
-        lagged = np.tensordot(self.values * scale[:, None], _correlation(), (2, 1))
+        lagged = np.tensordot(self.values * scale[:, None], correlation(), (2, 1))
         return np.einsum("cntq,rnq->ntrc", lagged, self.risks)

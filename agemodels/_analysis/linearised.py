@@ -1,198 +1,156 @@
-"""The characteristic matrix M(z) of an equilibrium: a disturbance e^(zt) needs det M(z) = 0.
+"""The one linearisation, from which R0, the growth rate and the characteristic roots all come.
 
-The unknowns are the disturbances of each inflow b, of each force λ, and of the number x of people
-past the age T from which a state's rates are constant. Along a characteristic,
+A small change δy in the amounts moves the dials by δx = `sensed` · δy, and the entries by
 
-    δu(a) = π(a) [e^(−za) δb − b Σ δλ ∫₀ᵃ σ(s) e^(−z(a − s)) ds],
+    δb = `direct` · δy + `driven` · δx.
 
-and x obeys an ordinary differential equation. Keeping x as an unknown leaves det M without poles,
-and if all rates are constant it is the characteristic polynomial of the Jacobian.
+Along the characteristics, δb and δx in turn change the amounts; `characteristic` closes that loop.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.generations import incidence_slope, pressure_slopes
-from agemodels._analysis.laplace import Complex, Tables
-from agemodels._analysis.network import Network, loops
-from agemodels._analysis.slopes import slope, slope_at_zero
+from agemodels._analysis.graphs import sum_by, with_one
+from agemodels._analysis.network import Network
+from agemodels._analysis.slopes import slope_at_zero
 from agemodels._language.forms import Array
+from agemodels._system.curves import WEIGHTS, fit, with_edges
+from agemodels._system.fluxes import UNIT
 from agemodels._system.functions import UserFunction
+from agemodels._system.rates import Rate
+from agemodels._system.state import Profile, State
 
 
-class Memory(NamedTuple):
-    """How one state's past acts: rows `gains` (unknown, channel + 1) times its transforms.
+class Linearisation(NamedTuple):
+    """A network, linearised about one population.
 
-    `columns` are the unknowns δb and then each δλ, or -1 for one that belongs to another block.
+    Attributes
+    ----------
+    dials : (dial,)
+        At these, people leave their states.
+    passing : (dial,)
+        At these, they arrive in others. They differ from `dials` only in `frozen`.
+    exposed : (link,)
+        The flow along each link, per unit of its dial.
+    by_channel, by_reading : (dial, channel), (dial, reading)
+        The slopes of the dials.
+    sizes : (state,)
+    profile : function of a state
     """
 
-    tables: Tables
-    gains: Array
-    columns: np.ndarray
-    entry: float
+    network: Network
+    dials: Array
+    passing: Array
+    exposed: Array
+    by_channel: Array
+    by_reading: Array
+    sizes: Array
+    profile: Callable[[int], Profile]
+
+    def direct(self, links: np.ndarray) -> Array:
+        """(state, channel): the arrivals along some `links`, per unit of each amount."""
+        network, table = self.network, self.network.links
+        links = links & (table.source >= 0)
+        gains = (table.gain * with_one(self.passing)[table.dial])[links]
+        cells = (table.target * network.channels + table.channel)[links]
+        return sum_by(cells, gains, network.size * network.channels).reshape(network.size, -1)
+
+    def driven(self, links: np.ndarray) -> Array:
+        """(state, dial): the arrivals along some `links`, per unit of each dial."""
+        network, table = self.network, self.network.links
+        links = links & (table.dial >= 0)
+        cells = (table.target * network.dials + table.dial)[links]
+        arrivals = sum_by(cells, self.exposed[links], network.size * network.dials)
+        return arrivals.reshape(network.size, network.dials)
+
+    def sensed(self, saturated: Array | float | None = None) -> Array:
+        """(dial, channel): δx per unit of each amount.
+
+        A saturated reading counts by the factor `saturated`, or else by its slope at 0.
+        """
+        environment, by_reading = self.network.environment, self.by_reading
+        if chosen := environment.saturated:
+            if saturated is None:
+                functions = (self.network.system.readings[k].saturation for k in chosen)
+                saturated = np.array([slope_at_zero(g, g.label) for g in functions if g])
+            by_reading = by_reading.copy()
+            by_reading[:, chosen] *= saturated
+        sensed = self.by_channel.copy()
+        sensed[: len(by_reading)] += sum_by(environment.read_channel, by_reading, sensed.shape[1])
+        return sensed
 
 
-@dataclass(frozen=True)
-class Block:
-    """M(z) = `constant` + z · diag(`dynamic`) − the memories."""
-
-    constant: Array
-    dynamic: np.ndarray
-    memories: list[Memory]
-
-    def __call__(self, z: Complex) -> Complex:
-        matrices = self.constant + z[:, None, None] * np.diag(self.dynamic)
-        known: dict[int, tuple[Complex, Complex]] = {}
-        for tables, gains, columns, entry in self.memories:
-            exposed = bool(np.any(columns[1:] >= 0))
-            if exposed or id(tables) not in known:
-                known[id(tables)] = tables.transform(z, exposed)
-            entering, exposure = known[id(tables)]
-            responses = np.concatenate([entering[:, None], -entry * exposure], axis=1)
-            ours = columns >= 0
-            matrices[:, :, columns[ours]] -= gains @ responses[:, ours].transpose(0, 2, 1)
-        return matrices
-
-    @cached_property
-    def abscissa(self) -> float:
-        """The real part left of which M is not known."""
-        return max((memory.tables.abscissa() for memory in self.memories), default=-math.inf)
-
-    def jacobian(self) -> Array:
-        """The matrix of the ordinary differential equations, for a block without memory."""
-        x, rest, matrix = self.dynamic, ~self.dynamic, self.constant
-        slaved = np.linalg.solve(matrix[rest][:, rest], matrix[rest][:, x])
-        return matrix[x][:, rest] @ slaved - matrix[x][:, x]
-
-    def factors(self) -> list[Block]:
-        """The diagonal blocks of M in triangular form. Their determinants multiply to its own."""
-        pattern = self.constant != 0
-        for _, gains, columns, _ in self.memories:
-            pattern[np.ix_(gains.any(axis=1), columns[columns >= 0])] = True
-        return [self._within(loop) for loop in loops(pattern)]
-
-    def _within(self, loop: np.ndarray) -> Block:
-        place = np.full(len(self.constant) + 1, -1)
-        place[loop] = np.arange(len(loop))
-        memories = []
-        narrowed: dict[tuple[int, bytes], Tables] = {}
-        for tables, gains, columns, entry in self.memories:
-            if place[columns].max() >= 0 and gains[loop].any():
-                used = np.flatnonzero(gains[loop, :-1].any(axis=0))
-                tables = narrowed.setdefault(
-                    (id(tables), used.tobytes()), tables.only(used if used.size else [0])
-                )
-                kept = [*(used if used.size else [0]), -1]
-                memories.append(Memory(tables, gains[loop][:, kept], place[columns], entry))
-        return Block(self.constant[np.ix_(loop, loop)], self.dynamic[loop], memories)
+def about(
+    network: Network,
+    dials: Array,
+    amounts: Array,
+    readings: Array,
+    profile: Callable[[int], Profile],
+) -> Linearisation:
+    """The linearisation about a steady state."""
+    links, sizes = network.links, amounts[network.first[:-1]]
+    slopes = network.environment.slopes(amounts, readings, dials[len(network.infections) :], sizes)
+    exposed = links.gain * with_one(amounts)[links.channel]
+    return Linearisation(network, dials, dials, exposed, *slopes, sizes, profile)
 
 
-def characteristic_matrix(
-    network: Network, forces: Array, entries: Array, channels: Array
-) -> Block:
-    """Linearise the model about the steady state with these forces, inflows and channels."""
-    states, count = network.size, len(forces)
-    shared: dict[int, Tables] = {}
-    tables = []
-    for state, risks in enumerate(network.risks):
-        stay = network.stay(state)
-        cuts = [
-            age
-            for read, _, saturation in network.system.readings
-            if saturation and read == state and entries[state] > 0
-            for age in stay.kinks(forces[risks], entries[state], saturation)
-        ]
-        own = stay.tables(forces[risks], cuts)
-        tables.append(own if risks or cuts else shared.setdefault(id(stay), own))
-    tails = [s for s, t in enumerate(tables) if t.decay is not None and len(t.edges) > 1]
-    size = states + count + len(tails)
-    constant, dynamic, memories = np.eye(size), np.zeros(size, dtype=bool), []
-    by_channel, by_reading, by_force = _sensitivities(network, forces, entries, channels)
-    constant[:states, states : states + count] -= by_force
+def frozen(network: Network, state: State) -> Linearisation:
+    """The linearisation for a few more cases, in a population that is held as it is.
 
-    for state, table in enumerate(tables):
-        gains = by_channel[:, network.first[state] : network.first[state + 1]]
-        for k in network.saturated:
-            if network.read_state[k] == state:
-                channel = network.read_channel[k] - network.first[state]
-                saturation = network.system.readings[k].saturation
-                assert saturation is not None
-                table = _with_saturated(table, channel, entries[state], saturation)
-                gains = np.column_stack([gains, by_reading[:, k]])
-        gains = np.pad(gains, ((0, len(tails)), (0, 1)))
-        columns = np.array([state, *(states + k for k in network.risks[state])])
-        if table.decay is not None:
-            # With constant rates x is the whole state, and takes the place of its inflow.
-            x = states + count + tails.index(state) if state in tails else state
-            stays = channels[network.first[state]] if x == state else 1 / max(table.decay, 1e-200)
-            people = entries[state] * math.exp(table.log_survival[-1]) * stays
-            dynamic[x], gains[x, -1] = True, 1.0
-            constant[x, x] = table.decay
-            constant[x, columns[1:]] += people * table.risks_beyond
-            constant[:, x] -= gains[:, :-1] @ table.beyond
-        if len(table.edges) > 1:
-            gains[:, :-1] *= table.values.any(axis=(1, 2)) | (table.atoms > 0)
-            columns[1:] = np.where(entries[state] > 0, columns[1:], -1)
-            memories.append(Memory(table, gains, columns, entries[state]))
-    return Block(constant, dynamic, memories)
-
-
-def _sensitivities(
-    network: Network, forces: Array, entries: Array, channels: Array
-) -> tuple[Array, Array, Array]:
-    """The derivatives of (b, λ) by each channel and saturated reading, and those of b by λ."""
-    links, terms, states = network.links, network.terms, network.size
-    by_channel = np.zeros((states + len(forces), len(channels)))
-    padded = np.append(forces, 1.0)
-    np.add.at(by_channel, (links.target, links.channel), links.gain * padded[links.force])
-    by_force = np.zeros((states, len(padded)))
-    exposed = links.gain * entries[links.source] * channels[links.channel]
-    np.add.at(by_force, (links.target, links.force), exposed)
-
-    steady = forces[None], entries[None], channels[None]
-    people, pressures = network.susceptibles(entries, channels), network.pressures(*steady)[0]
-    by_pressure = (people > 0).astype(float)
-    for k, flux in enumerate(network.infections):
-        if flux.incidence and people[k] > 0:
-            by_people, by_pressure[k] = _force_slopes(flux.incidence, people[k], pressures[k])
-            by_channel[states + k, network.risk_channel[k]] += by_people * network.risk_factor[k]
-
-    sizes = entries * channels[network.first[:-1]]
-    by_reading = np.zeros((len(by_channel), len(network.read_state)))
-    by_reading[states:] = by_pressure[:, None] * pressure_slopes(network, sizes)
-    plain = np.setdiff1d(np.arange(len(network.read_state)), network.saturated).astype(int)
-    np.add.at(by_channel.T, network.read_channel[plain], by_reading.T[plain])
-    dilution = network.readings(*steady)[0, terms.reading] * network.per_head(sizes) ** 2
-    by_size = (terms.weights * dilution) @ network.crowds[terms.crowd]
-    by_channel[states:, network.first[:-1]] -= by_pressure[:, None] * by_size
-    return by_channel, by_reading, by_force[:, :-1]
-
-
-def _force_slopes(incidence: UserFunction, people: float, pressure: float) -> tuple[float, float]:
-    """The derivatives of λ = f(S, J)/S by S and by J."""
-    by_people = slope(lambda S: incidence(S, np.full(S.shape, pressure)) / S, np.array(people))
-    if pressure == 0:
-        return float(by_people), incidence_slope(incidence, people) / people
-    by_pressure = slope(lambda J: incidence(np.full(J.shape, people), J), np.array(pressure))
-    return float(by_people), float(by_pressure) / people
-
-
-def _with_saturated(tables: Tables, channel: int, entry: float, saturation: UserFunction) -> Tables:
-    """Add the kernel w(a) g′(u(a)) π(a) as a last channel."""
-    density = entry * tables.values[0] * np.exp(tables.log_survival[:-1, None])
-    if entry > 0:
-        slopes = slope(saturation, np.maximum(density, 1e-12 * entry))
-    else:
-        slopes = np.array(slope_at_zero(saturation, saturation.label))
-    return replace(
-        tables,
-        values=np.concatenate([tables.values, tables.values[[channel]] * slopes]),
-        atoms=np.append(tables.atoms, 0.0),
-        beyond=np.append(tables.beyond, 0.0),
+    They leave at the hazards that this population exerts, and infect as they would if they were
+    the first. A case of someone infected already counts once: for whoever caused it. At a
+    disease-free state, this is `about`.
+    """
+    environment, links, sizes = network.environment, network.links, state._sizes
+    infected = np.zeros(network.size + 1, dtype=bool)
+    infected[network.roles.infected] = True
+    amounts, readings = np.zeros(network.channels), np.zeros(len(environment.read_state))
+    amounts[network.first[:-1]] = sizes
+    weighed = [environment.risk_channel, environment.crowds[1], links.channel[links.dial >= 0]]
+    for channel in set(np.concatenate(weighed).tolist()) - {-1}:
+        if (weight := network.weight(channel)) and sizes[network.owner[channel]]:
+            amounts[channel] = weighted(state._profile(network.owner[channel]), weight)
+    # The force of the infected matters only to others who may be followed.
+    preyed_on = (infected[:-1] | (sizes == 0))[environment.victim].any()
+    for k, (read, weight, saturation) in enumerate(network.system.readings):
+        if sizes[read] and (preyed_on or not infected[read]):
+            plain = weight.constant is not None and not saturation
+            readings[k] = (
+                sizes[read] if plain else weighted(state._profile(read), weight, saturation)
+            )
+    factors, healthy = environment.factors(sizes), sizes * ~infected[:-1]
+    outside = readings * ~infected[environment.read_state]
+    dials, passing = (environment.dials(amounts, r, factors) for r in (readings, outside))
+    unclaimed = np.flatnonzero(sizes[environment.victim] == 0)
+    passing[unclaimed] = dials[unclaimed]
+    by_channel, by_reading = environment.slopes(amounts, outside, factors, healthy)
+    by_channel[:, ~(infected[:-1] | (sizes == 0))[network.owner]] = 0.0
+    exposed = links.gain * with_one(amounts)[links.channel]
+    exposed[(links.dial >= len(network.infections)) & infected[links.source]] = 0.0
+    return Linearisation(
+        network, dials, passing, exposed, by_channel.clip(0), by_reading, sizes, state._profile
     )
+
+
+def weighted(
+    profile: Profile, weight: Rate = UNIT, saturation: UserFunction | None = None, start: float = -1
+) -> float:
+    """∫ weight(a) saturation(u(a)) da, over the ages above `start`."""
+    ages, people = profile.cohorts.T
+    total = 0.0 if saturation else float(weight(ages) @ (people * (ages > start)))
+    if len(profile.edges) > 1 and profile.edges[-1] > start:
+
+        def sample(points: Array) -> tuple[Array, float]:
+            density = np.maximum(profile.density(points.ravel()).reshape(points.shape), 0.0)
+            values = weight(points) * (saturation(density) if saturation else density)
+            return values[None], 1e-14 * float(values.max())
+
+        edges = with_edges(profile.edges, np.append(weight.breaks, start))
+        if len(edges := edges[edges >= start * (1 - 1e-13)]) > 1:
+            fitted = fit(sample, edges)
+            total += float(fitted.values[0] @ WEIGHTS @ np.diff(fitted.edges)) / 2
+    return total

@@ -12,16 +12,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from agemodels._analysis.generations import Invasion, incidence_slope, pressure_slopes
-from agemodels._analysis.network import spectral_radius
-from agemodels._analysis.slopes import slope_at_zero
-from agemodels._analysis.stay import ENDLESS
+from agemodels._analysis.generations import Invasion
+from agemodels._analysis.graphs import ENDLESS, spectral_radius
+from agemodels._analysis.linearised import Linearisation
+from agemodels._analysis.slopes import incidence_slope, slope_at_zero
+from agemodels._analysis.steady import Steady
 from agemodels._language.forms import Array
 from agemodels._system.curves import (
     TO_COEFFICIENTS,
@@ -32,10 +33,7 @@ from agemodels._system.curves import (
     with_edges,
 )
 from agemodels._system.functions import UserFunction
-
-if TYPE_CHECKING:
-    from agemodels._model.equilibrium import Equilibrium
-    from agemodels._model.run import Run
+from agemodels._system.state import Profile
 
 Distance = Callable[[Array, Array], Array]
 """u* G(u/u*), from u and u*."""
@@ -44,74 +42,117 @@ _MOST_STEPS = 48
 _QUADRATURE = legendre.leggauss(32)
 
 
-def along(equilibrium: Equilibrium, run: Run) -> Array:
+class Course(NamedTuple):
+    """What the functional needs of a run.
+
+    `sizes` is (time, state), and `steps` are the times at which the solver's steps end. `density`
+    and `cohorts` give the ages in a state at the time with some index; `initial` those at 0.
+    """
+
+    times: Array
+    sizes: Array
+    steps: Array
+    density: Callable[[int, int, Array], Array]
+    cohorts: Callable[[int, int], Array]
+    initial: Callable[[int], Profile]
+
+
+def along(steady: Steady, course: Course) -> Array:
     """The functional at each time of a run."""
-    values, total = _Values(equilibrium), np.zeros(len(run.t))
+    _require_applicable(steady)
+    network, values, total = steady.network, _Values(steady), np.zeros(len(course.times))
     for state in np.flatnonzero(values.at_entry > 0).tolist():
-        distance, size = values.distances.get(state, _volterra), equilibrium._sizes[state]
-        resting = equilibrium._channels[values.network.first[state]] > ENDLESS
-        if resting or values.network.stay(state).kernels is None:  # age makes no difference
-            total += values.at_entry[state] * distance(run._sizes[:, state], np.array(size))
+        distance, size = values.distances.get(state, _volterra), steady.sizes[state]
+        resting = steady.cells[network.first[state]] > ENDLESS
+        if resting or network.stay(state).kernels is None:  # age makes no difference
+            total += values.at_entry[state] * distance(course.sizes[:, state], np.array(size))
         else:
-            total += _over_ages(equilibrium, run, state, values.by_age(state), distance)
+            total += _over_ages(steady, course, state, values.by_age(state), distance)
     return total
+
+
+def _require_applicable(steady: Steady) -> None:
+    network, reasons = steady.network, []
+    for flux in network.fluxes:
+        name = network.system.names[flux.flow]
+        if flux.feedback or flux.keep_age:
+            reasons.append(f"{name} {'has a feedback' if flux.feedback else 'keeps the age'}")
+        elif flux.kind == "infection" and getattr(network.flows[flux.flow], "to", "") is None:
+            reasons.append(f"{name} takes people out of the model")
+    if steady.balance.anchors.any() and not any(f.kind == "inflow" for f in network.fluxes):
+        reasons.append("the population renews itself")
+    if reasons:
+        raise ValueError(
+            f"the Lyapunov functional does not apply to this model: {reasons[0]}. For local "
+            "stability, use .stable and .eigenvalues()."
+        )
 
 
 class _Values:
     """The reproductive values at an equilibrium: `at_entry` to each state, and `by_age`."""
 
-    def __init__(self, equilibrium: Equilibrium) -> None:
-        self.equilibrium = equilibrium
-        network = self.network = equilibrium._network
-        steady = equilibrium._forces[None], equilibrium._entries[None], equilibrium._channels[None]
-        self.people = network.susceptibles(equilibrium._entries, equilibrium._channels)
-        self.pressures = network.pressures(*steady)[0]
-        self.caused = self._incidence_per_reading()
-        linear = equilibrium._entries[network.read_state] * steady[2][0, network.read_channel]
-        secants = np.divide(
-            network.readings(*steady)[0], linear, out=np.ones(len(linear)), where=linear > 0
-        )
-        for k in network.saturated:
-            if linear[k] == 0 and (saturation := network.system.readings[k].saturation):
-                secants[k] = slope_at_zero(saturation, saturation.label)
-        self.secants, self.distances = secants, dict[int, Distance]()
-        invasion = Invasion(network)
-        invasion.infect(self.caused * secants)
-        offspring = invasion.offspring(equilibrium._channels)
-        radius = spectral_radius(offspring[np.ix_(network.births, network.births)]) or 1.0
+    def __init__(self, steady: Steady) -> None:
+        network, environment = steady.network, steady.network.environment
+        self.steady, self.network, roles = steady, network, network.roles
+        self.people = environment.susceptibles(steady.amounts)
+        self.pressures = environment.pressures(steady.amounts, steady.readings)
+        plain = steady.amounts[environment.read_channel]
+        self.secants = np.divide(steady.readings, plain, out=np.ones(len(plain)), where=plain > 0)
+        for k in environment.saturated:
+            if plain[k] == 0 and (saturation := network.system.readings[k].saturation):
+                self.secants[k] = slope_at_zero(saturation, saturation.label)
+        linear = self._by_secants()
+        self.caused = self.people[:, None] * linear.by_reading
+        self.distances: dict[int, Distance] = {}
+        invasion = Invasion(linear, linear.sensed(self.secants[environment.saturated]))
+        offspring = invasion.offspring()
+        radius = spectral_radius(offspring[np.ix_(roles.births, roles.births)]) or 1.0
         # One step of inverse iteration keeps a weight on every strain or group, mixing or not.
         shifted = radius * (1 + 1e-12) * np.eye(network.size) - offspring
-        perron = np.linalg.solve(shifted.T, np.isin(np.arange(network.size), network.infected))
-        self.case = perron / max(perron[network.births].max(), 1e-300) / radius
+        perron = np.linalg.solve(shifted.T, np.isin(np.arange(network.size), roles.infected))
+        self.case = perron / max(perron[roles.births].max(), 1e-300) / radius
         self.at_entry = self.case @ offspring
         self.worth = self.case @ invasion.new + self.at_entry @ invasion.onward  # of each channel
         self.susceptible: set[int] = set()
         self._value_the_healthy(invasion)
 
-    def _incidence_per_reading(self) -> Array:
-        network, slopes = self.network, self.people.copy()
-        for k, flux in enumerate(network.infections):
-            if flux.incidence and self.pressures[k] > 0:
-                slopes[k] *= self.equilibrium._forces[k] / self.pressures[k]
-            elif flux.incidence and slopes[k] > 0:
-                slopes[k] = incidence_slope(flux.incidence, slopes[k])
-        return slopes[:, None] * pressure_slopes(network, self.equilibrium._sizes)
+    def _by_secants(self) -> Linearisation:
+        """The steady flows, each put down to those who cause it, in proportion."""
+        steady, network, links = self.steady, self.network, self.network.links
+        per_pressure = np.ones(network.dials)
+        for k, incidence in network.environment.bent:
+            if self.pressures[k] > 0:
+                per_pressure[k] = steady.dials[k] / self.pressures[k]
+            elif self.people[k] > 0:
+                per_pressure[k] = incidence_slope(incidence, self.people[k]) / self.people[k]
+        return Linearisation(
+            network,
+            steady.dials,
+            0 * steady.dials,
+            links.gain * steady.amounts[links.channel],
+            np.zeros((network.dials, network.channels)),
+            per_pressure[:, None] * network.environment.pressure_slopes(steady.amounts),
+            steady.sizes,
+            steady.profile,
+        )
 
     def _value_the_healthy(self, invasion: Invasion) -> None:
         network, values = self.network, self.at_entry
         for k, flux in enumerate(network.infections):
             value = sum(share * values[target] for target, share in flux.targets)
-            if flux.source not in network.infected and value > values[flux.source]:
+            if flux.source not in network.roles.infected and value > values[flux.source]:
                 values[flux.source] = value
                 self.susceptible.add(flux.source)
                 if flux.incidence and self.people[k] > 0:
                     bent = _adapted(flux.incidence, self.people[k], self.pressures[k])
                     self.distances[flux.source] = bent
         sources = sorted(self.susceptible)
-        others = np.setdiff1d(np.arange(network.size), [*network.infected, *sources]).astype(int)
+        others = np.setdiff1d(np.arange(network.size), [*network.roles.infected, *sources]).astype(
+            int
+        )
         if not sources or not others.size:
             return
-        onward = invasion.by_state(invasion.onward, self.equilibrium._channels)
+        onward = invasion.by_state(invasion.onward * self.steady.cells)
         among = np.eye(len(others)) - onward[np.ix_(others, others)]
         returns = values[sources, None] * onward[sources][:, others] @ np.linalg.pinv(among)
         values[others] = np.where(returns > 1e-14, returns, 0.0).sum(axis=0)
@@ -122,10 +163,10 @@ class _Values:
 
     def by_age(self, state: int) -> Callable[[Array], Array]:
         """v(a) = ∫ₐ^∞ (the worth of all that a stay yields at age s) ds / π(a)."""
-        network, equilibrium = self.network, self.equilibrium
+        network = self.network
         if state in self.susceptible:
             return lambda ages: np.full(ages.shape, self.at_entry[state])
-        tables = network.stay(state).tables(equilibrium._forces[network.risks[state]])
+        tables = network.stay(state).tables(self.steady.dials[network.felt(state)])
         worth = self.worth[network.first[state] : network.first[state + 1]]
         yields = np.tensordot(worth, tables.values, 1) + self._saturation_by_age(state)
         width, kept = np.diff(tables.edges), np.exp(np.diff(tables.log_survival))
@@ -146,16 +187,16 @@ class _Values:
 
     def _saturation_by_age(self, state: int) -> Array | float:
         """What the yield gains when g(u*)/u* at each age replaces its mean over the stay."""
-        network, entry = self.network, self.equilibrium._entries[state]
-        tables = network.stay(state).tables(self.equilibrium._forces[network.risks[state]])
+        network, entry = self.network, self.steady.entries[state]
+        tables = network.stay(state).tables(self.steady.dials[network.felt(state)])
         cases = [sum(share * self.case[t] for t, share in f.targets) for f in network.infections]
         gain: Array | float = 0.0
-        for k in network.saturated:
+        for k in network.environment.saturated:
             saturation = network.system.readings[k].saturation
-            if network.read_state[k] == state and entry > 0 and saturation:
+            if network.environment.read_state[k] == state and entry > 0 and saturation:
                 share = np.maximum(tables.values[0] * np.exp(tables.log_survival[:-1, None]), 1e-12)
                 secant = saturation(entry * share) / (entry * share) - self.secants[k]
-                kernel = tables.values[network.read_channel[k] - network.first[state]]
+                kernel = tables.values[network.environment.read_channel[k] - network.first[state]]
                 gain = gain + np.dot(cases, self.caused[:, k]) * secant * kernel
         return gain
 
@@ -192,36 +233,25 @@ def _adapted(incidence: UserFunction, people: float, pressure: float) -> Distanc
 
 
 def _over_ages(
-    equilibrium: Equilibrium,
-    run: Run,
-    state: int,
-    value: Callable[[Array], Array],
-    distance: Distance,
+    steady: Steady, course: Course, state: int, value: Callable[[Array], Array], distance: Distance
 ) -> Array:
-    from agemodels._solver.density import Characteristics
-
-    solution, steady = run._solution, equilibrium._profile(state)
-    lines, network = Characteristics(solution, state), equilibrium._network
-    forces, stay = equilibrium._forces[network.risks[state]], network.stay(state)
-    fixed = stay.profile(forces, 1.0).edges
-    has_cohorts = lines.has_cohorts
-    totals = np.zeros(len(run.t))
-    for k, time in enumerate(run.t):
+    network, target, initial = steady.network, steady.profile(state), course.initial(state)
+    stay, totals = network.stay(state), np.zeros(len(course.times))
+    fixed = stay.profile(steady.dials[network.felt(state)], 1.0).edges
+    for k, time in enumerate(course.times):
         # The inflow is smooth within a step, and roughest at the start of the run.
-        steps = solution.edges[(solution.edges < time) & (solution.edges >= time - fixed[-1])]
+        steps = course.steps[(course.steps < time) & (course.steps >= time - fixed[-1])]
         steps = np.append(steps[:_MOST_STEPS], steps[:: 1 + len(steps) // _MOST_STEPS])
-        older = time + np.concatenate([[0.0], lines.initial.edges, lines.initial.breaks])
+        older = time + np.concatenate([[0.0], initial.edges, initial.breaks])
         oldest = stay.end if stay.atoms.any() else max(fixed[-1], older.max())
-        cuts = np.concatenate([fixed, time - steps, older, time + steady.breaks])
+        cuts = np.concatenate([fixed, time - steps, older, time + target.breaks])
         ages, weights = (a.ravel() for a in gauss_points(with_edges(np.array([0.0, oldest]), cuts)))
         weights = weights * value(ages)
         ages, weights = ages[weights > 0], weights[weights > 0]
-        present = np.maximum(lines.density(np.full(len(ages), time), ages), 0.0)
-        expected = steady.density(ages)
+        present, expected = np.maximum(course.density(state, k, ages), 0.0), target.density(ages)
         # An empty range of ages is infinitely far from the equilibrium, unless that is empty too.
         counted = (present > 0) | (weights * expected > 1e-14 * (weights @ expected))
         totals[k] = weights[counted] @ distance(present[counted], expected[counted])
-        if has_cohorts:
-            age, people = run._state_at(k)._profile(state).cohorts.T
-            totals[k] += value(age) @ distance(people, np.zeros(len(age)))
+        age, people = course.cohorts(state, k).T
+        totals[k] += value(age) @ distance(people, np.zeros(len(age)))
     return totals

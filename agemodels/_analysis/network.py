@@ -1,261 +1,329 @@
-"""A time-invariant model as a network: who enters each state, per entrant to every other.
+"""A time-invariant model as a linear network, whose rates a few *dials* multiply.
 
-In a steady state the density is b π(a), so each flow is the inflow b of its source times one
-channel of that source's `Stay`. An infection is one more exit, with the hazard λ σ(a). Its *force*
-λ is the pressure J, or incidence(S, J)/S.
+The dials are the model's environment: first the force λ of each infection, feedback included, and
+then each feedback factor. While they are held fixed, people move independently. Every flow is then
+a *link*: a constant, times a dial, times the *amount* ∫ w(a) u(a) da in one channel of its source.
+In a steady state the amounts are linear in the *entries*, the arrivals at age 0, and the
+coefficients are the *cells*: one a channel, or where states share a clock, one for each of them.
 """
 
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Container, Iterable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from agemodels._analysis.stay import ENDLESS, FOREVER, Stay, shared_stay
-from agemodels._language.flows import Flow, Infection
+from agemodels._analysis.clock import Clock, Way
+from agemodels._analysis.environment import Environment
+from agemodels._analysis.graphs import ENDLESS, FOREVER, sum_by, with_one
+from agemodels._analysis.hazards import as_hazard
+from agemodels._analysis.roles import Roles
+from agemodels._analysis.stay import Stay, shared_stay
+from agemodels._language.errors import check_memory
+from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
-from agemodels._system.fluxes import Flux
+from agemodels._system.clocks import clocks
+from agemodels._system.fluxes import Factor, Flux
 from agemodels._system.rates import Rate
 from agemodels._system.system import System
 
-Steps = tuple[tuple[int, int], ...]
+_DENSE_ARRAYS = 10  # that are alive at once, each with a row and a column for every state and dial
 
 
 class Links(NamedTuple):
-    """Arrivals in `target` per entrant to `source`: gain · channel · force (-1 for none)."""
+    """Arrivals in `target`: gain · dial · the amount in `channel`, where -1 stands for 1.
+
+    A link is `new` if it starts a generation, and `inner` if a `Clock` accounts for it. `flux`
+    is its place in `Network.fluxes`.
+    """
 
     target: np.ndarray
     source: np.ndarray
     channel: np.ndarray
-    force: np.ndarray
+    dial: np.ndarray
+    flux: np.ndarray
+    new: np.ndarray
+    inner: np.ndarray
     gain: Array
 
 
-class Terms(NamedTuple):
-    """J = weights @ (reading / crowd). Each term's `crowd` is a row of `Network.crowds`."""
+class Passages(NamedTuple):
+    """Entries to `target` for each entry to `source`: gain · dial · cell."""
 
-    weights: Array
-    reading: np.ndarray
-    crowd: np.ndarray
+    target: np.ndarray
+    source: np.ndarray
+    cell: np.ndarray
+    dial: np.ndarray
+    gain: Array
+    link: np.ndarray
 
 
 class Network:
-    """The arrays from which every analysis starts."""
+    """The arrays from which every analysis starts.
+
+    Attributes
+    ----------
+    fluxes, dial_of : list
+        The fluxes that can act, and the dial of each, or -1.
+    first : (state + 1,)
+        Each state's first channel, which is its size; and last, the number of channels.
+    risks : list
+        For each state, the dial and the rate of every exit that has a dial.
+    clocks : list of Clock
+        Those on which age matters. On the others, a move that keeps the age is like any other.
+    """
 
     def __init__(self, system: System, flows: Sequence[Flow]) -> None:
-        if system.forced:
-            flow = flows[next(f.flow for f in system.fluxes if f.forcing is not None)]
-            raise ValueError(
-                f"this model is forced: its {type(flow).__name__} has forcing=. R0, growth rates "
-                "and equilibria need a time-invariant model. Build it without the forcing, or "
-                "simulate it."
-            )
         self.system, self.flows, self.size = system, flows, system.size
-        self.inflow, self.drain = np.zeros(self.size), np.zeros(self.size)
-        self.infections: list[Flux] = []
-        self.risks: list[list[int]] = [[] for _ in range(self.size)]
+        self.fluxes = [f for f in system.fluxes if f.rate.constant != 0 or f.kind == "infection"]
+        self.infections = [flux for flux in self.fluxes if flux.kind == "infection"]
+        self.factors: dict[Factor, int] = {}
+        for flux in system.fluxes:
+            if flux.feedback:
+                self.factors.setdefault(flux.feedback, len(self.infections) + len(self.factors))
+        self.dials = len(self.infections) + len(self.factors)
+        check_memory(
+            8.0 * _DENSE_ARRAYS * (self.size + self.dials) ** 2,
+            "the analysis of this model",
+            "Use fewer groups.",
+        )
+        forces = itertools.count()
+        self.dial_of = [
+            next(forces) if f.kind == "infection" else self.factors.get(f.feedback, -1)  # type: ignore[arg-type]
+            for f in self.fluxes
+        ]
+        self.drain = np.zeros(self.size)
+        self.risks: list[list[tuple[int, Rate]]] = [[] for _ in range(self.size)]
         self._exits: list[list[Rate]] = [[] for _ in range(self.size)]
         self._weights: list[list[Rate]] = [[] for _ in range(self.size)]
-        # A population without any marked flow counts its generations by births.
-        marked = any(flux.new_generation for flux in system.fluxes)
-        self.generations = [
-            f for f in system.fluxes if (f.new_generation if marked else f.kind == "production")
-        ]
-        moves = [self._register(flux, marked) for flux in system.fluxes if flux.rate.constant != 0]
-        read = [self._weight(reading.state, reading.weight) for reading in system.readings]
-
+        self._register()
         counts = [1 + len(e) + len(w) for e, w in zip(self._exits, self._weights, strict=True)]
-        first = [0, *itertools.accumulate(counts)]
-        self.first = np.array(first)  # each state's channel 0, and last their number
-
-        def channel(state: int, place: int) -> int:
-            return first[state] + (place if place >= 0 else len(self._exits[state]) - place)
-
-        self.link_rows = [
-            (target, f.source, channel(f.source, place), force, share * _factor(f), new)
-            for f, place, force, new in filter(None, moves)
-            for target, share in f.targets
-        ]
-        risky = [(f.source, channel(f.source, p)) for f, p, k, _ in filter(None, moves) if k >= 0]
-        self.victim, self.risk_channel = np.array(risky, dtype=int).reshape(-1, 2).T
-        self.risk_factor = np.array([_factor(flux) for flux in self.infections])
-        pairs = [(r.state, channel(r.state, p)) for r, p in zip(system.readings, read, strict=True)]
-        self.read_state, self.read_channel = np.array(pairs, dtype=int).reshape(-1, 2).T
-        self.saturated = [k for k, reading in enumerate(system.readings) if reading.saturation]
-        aged = {state for state, count in enumerate(counts) if count > 1}
-        self.aged = sorted(aged.union(system.readings[k].state for k in self.saturated))
+        self._first = [0, *itertools.accumulate(counts)]
+        self.first, self.channels = np.array(self._first), self._first[-1]
+        self.owner = np.repeat(np.arange(self.size), counts)
+        saturated = {reading.state for reading in system.readings if reading.saturation}
+        self._aged = {state for state, count in enumerate(counts) if count > 1} | saturated
+        self._kept = clocks(system) if any(flux.keep_age for flux in self.fluxes) else []
+        self._refuse_saturation(saturated)
+        self.clocks = [self._clock(c) for c in self._kept if self._aged.intersection(c)]
+        self.clock_of = {state: clock for clock in self.clocks for state in clock.states.tolist()}
+        self._aged.difference_update(self.clock_of)
         self._stays: dict[int, Stay] = {}
+        self.roles, self.environment = Roles(self), Environment(self)
 
-    def _register(self, flux: Flux, marked: bool) -> tuple[Flux, int, int, bool] | None:
-        """Note a flux with its source. Returns it with its channel's place, force and novelty."""
-        source, rate, force = flux.source, flux.rate, -1
-        if flux.kind == "inflow":
+    def _register(self) -> None:
+        """Give every rate that varies with age a channel of its state."""
+        system, weights = self.system, []
+        for flux, dial in zip(self.fluxes, self.dial_of, strict=True):
+            if flux.kind == "transition" and dial < 0:
+                if flux.rate.constant is None:
+                    self._exits[flux.source].append(flux.rate)
+                else:
+                    self.drain[flux.source] += flux.rate.constant
+            elif flux.kind != "inflow":
+                rate = flux.rate if flux.kind != "transition" else as_hazard(flux.rate)
+                weights.append((flux.source, rate))
+                if flux.kind != "production":
+                    self.risks[flux.source].append((dial, rate))
+        weights += [(reading.state, reading.weight) for reading in system.readings]
+        for crowd, weight in zip(system.crowds, system.crowd_weights, strict=True):
+            weights += [(state, weight) for state in crowd]
+        for state, rate in weights:
+            if rate.constant is None and rate not in self._weights[state]:
+                self._weights[state].append(rate)
+
+    def _refuse_saturation(self, saturated: set[int]) -> None:
+        if shared := saturated.intersection(itertools.chain(*self._kept)):
+            raise ValueError(
+                f"saturation= of {self.names(shared)} cannot be analysed together with keep_age "
+                "or Move. Saturate the whole pressure with incidence= instead, or simulate it."
+            )
+
+    def channel(self, state: int, weight: Rate) -> int:
+        """The channel of ∫ weight(a) u(a) da. A constant weight is left out of it."""
+        if weight.constant is not None:
+            return self._first[state]
+        return self._first[state] + 1 + len(self._exits[state]) + self._weights[state].index(weight)
+
+    def weight(self, channel: int) -> Rate | None:
+        """The weight of a channel, or None for a size."""
+        state = self.owner[channel]
+        return [None, *self._exits[state], *self._weights[state]][channel - self._first[state]]
+
+    @cached_property
+    def links(self) -> Links:
+        """Every flow into every state."""
+        rows, gains = [], []
+        for k, (flux, dial) in enumerate(zip(self.fluxes, self.dial_of, strict=True)):
+            if not flux.targets:
+                continue
+            source, rate = flux.source, flux.rate
+            if source < 0 or rate.constant is not None:
+                channel = -1 if source < 0 else self._first[source]
+            elif flux.kind == "transition" and dial < 0:
+                channel = self._first[source] + 1 + self._exits[source].index(rate)
+            else:
+                channel = self.channel(source, as_hazard(rate))
+            new, inner = self.roles.is_new(flux), flux.keep_age and source in self.clock_of
             for target, share in flux.targets:
-                self.inflow[target] += share * _factor(flux)
-            return None
-        if flux.kind == "infection":
-            force = len(self.infections)
-            self.infections.append(flux)
-            self.risks[source].append(force)
-        if flux.kind != "transition":
-            place = self._weight(source, rate)
-        elif rate.constant is None:
-            self._exits[source].append(rate)
-            place = len(self._exits[source])
-        else:
-            self.drain[source] += rate.constant
-            place = 0
-        return flux, place, force, flux.new_generation if marked else flux.kind == "production"
+                rows.append((target, source, channel, dial, k, new, inner))
+                gains.append(share * _gain_of(rate))
+        columns = np.array(rows, dtype=int).reshape(-1, 7).T
+        return Links._make([*columns[:5], *(columns[5:] > 0), np.array(gains)])
 
-    def _weight(self, state: int, rate: Rate) -> int:
-        """The place of a weight: 0 if it is constant, else negative, to be put after the exits."""
-        if rate.constant is not None:
-            return 0
-        if rate not in self._weights[state]:
-            self._weights[state].append(rate)
-        return -1 - self._weights[state].index(rate)
+    @cached_property
+    def producing(self) -> np.ndarray:
+        """Which links are births or shedding."""
+        return np.array([self.fluxes[k].kind == "production" for k in self.links.flux], dtype=bool)
+
+    def _clock(self, states: list[int]) -> Clock:
+        place = {state: k for k, state in enumerate(states)}
+        ways = [
+            Way(place[f.source], as_hazard(f.rate), dial, _kept_targets(f, place))
+            for f, dial in zip(self.fluxes, self.dial_of, strict=True)
+            if f.source in place and f.kind != "production"
+        ]
+        channels = np.flatnonzero(np.isin(self.owner, states))
+        weights = [
+            (place[self.owner[c]], (w := self.weight(c)) and as_hazard(w))
+            for c in channels.tolist()
+        ]
+        return Clock(np.array(states), channels, ways, weights)
+
+    def shared_clock(self, state: int) -> Clock | None:
+        """The clock that a state shares, whether or not age matters on it."""
+        if state in self.clock_of:
+            return self.clock_of[state]
+        return next((self._clock(states) for states in self._kept if state in states), None)
 
     def stay(self, state: int) -> Stay:
-        """The kernels of one state."""
+        """The kernels of a state that is on none of the `clocks`."""
         if state not in self._stays:
-            readings = (self.system.readings[k] for k in self.saturated)
+            readings = (self.system.readings[k] for k in self.environment.saturated)
             self._stays[state] = shared_stay(
                 float(self.drain[state]),
                 self._exits[state],
                 self._weights[state],
-                [self.infections[k].rate for k in self.risks[state]],
+                [rate for _, rate in self.risks[state]],
                 [reading.weight for reading in readings if reading.state == state],
             )
         return self._stays[state]
 
-    @cached_property
-    def links(self) -> Links:
-        """The columns of `link_rows`, whose last says whether a link starts a generation."""
-        target, source, channel, force, gain, _ = np.array(self.link_rows).reshape(-1, 6).T
-        whole = (index.astype(int) for index in (target, source, channel, force))
-        return Links._make([*whole, gain])
+    def felt(self, state: int) -> list[int]:
+        """The dials of the `risks` of a state."""
+        return [dial for dial, _ in self.risks[state]]
 
     @cached_property
-    def terms(self) -> Terms:
-        """All pressures as one matrix."""
-        columns: dict[tuple[int, int], int] = {}
-        entries = []
-        for k, flux in enumerate(self.infections):
-            assert flux.pressure is not None
-            for reading, weight, crowd in zip(*(p.tolist() for p in flux.pressure), strict=True):
-                entries.append((k, columns.setdefault((reading, crowd), len(columns)), weight))
-        weights = np.zeros((len(self.infections), len(columns)))
-        for k, column, weight in entries:
-            weights[k, column] += weight
-        return Terms(weights, *np.array(list(columns), dtype=int).reshape(-1, 2).T)
-
-    @cached_property
-    def crowds(self) -> Array:
-        """(crowd + 1, state): who is counted in each `among`. The last row is for none."""
-        members = np.zeros((len(self.system.crowds) + 1, self.size))
-        for k, crowd in enumerate(self.system.crowds):
-            members[k, list(crowd)] = 1.0
-        return members
-
-    def per_head(self, sizes: Array) -> Array:
-        """1 over the crowd of each term, and 0 where the crowd is empty."""
-        if not self.system.crowds:
-            return np.ones(len(self.terms.crowd))
-        crowds = sizes @ self.crowds.T
-        crowds[..., -1] = 1.0
-        return (1 / np.where(crowds > 0, crowds, np.inf))[..., self.terms.crowd]
+    def cell_places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The channel and the entry of each cell. Those of the clocks come last."""
+        channels, entries = [np.arange(self.channels)], [self.owner]
+        for clock in self.clocks:
+            channels.append(np.repeat(clock.channels, len(clock.states)))
+            entries.append(np.tile(clock.states, len(clock.channels)))
+        return np.concatenate(channels), np.concatenate(entries)
 
     @cached_property
     def undisturbed(self) -> Array:
-        """Every channel when nobody is infected."""
-        channels = np.empty(self.first[-1])
-        channels[self.first[:-1]] = 1 / np.maximum(self.drain, 1 / FOREVER)
-        for state in self.aged:
-            channels[self.first[state] : self.first[state + 1]] = self.stay(state).undisturbed
-        return channels
-
-    def channels(self, forces: Array) -> Array:
-        """Every channel (trial, channel) under each row of `forces`."""
-        channels = np.tile(self.undisturbed, (len(forces), 1))
-        if forces.any():
-            hazards = self.drain + _sum_by(self.victim, forces * self.risk_factor, self.size)
-            plain = np.setdiff1d(self.victim, self.aged)
-            channels[:, self.first[plain]] = 1 / np.maximum(hazards[:, plain], 1 / FOREVER)
-            for state in self.aged:
-                if self.risks[state]:
-                    integrals = self.stay(state).integrals(forces[:, self.risks[state]])
-                    channels[:, self.first[state] : self.first[state + 1]] = integrals
-        return channels
-
-    def passage(self, channels: Array, forces: Array) -> Array:
-        """(trial, target, source): arrivals per entrant."""
-        links = self.links
-        padded = np.concatenate([forces, np.ones((len(forces), 1))], axis=1)
-        amounts = channels[:, links.channel] * padded[:, links.force] * links.gain
-        cells = _sum_by(links.target * self.size + links.source, amounts, self.size**2)
-        return cells.reshape(-1, self.size, self.size)
-
-    def readings(self, forces: Array, entries: Array, channels: Array) -> Array:
-        """Every reading (trial, reading) of the steady profiles."""
-        values = entries[:, self.read_state] * channels[:, self.read_channel]
-        for k in self.saturated:
-            state, _, saturation = self.system.readings[k]
-            assert saturation is not None
-            values[:, k] = self.stay(state).saturated_integral(
-                self.read_channel[k] - self.first[state],
-                forces[:, self.risks[state]],
-                entries[:, state],
-                saturation,
-            )
-        return values
-
-    def susceptibles(self, entries: Array, channels: Array) -> Array:
-        """The S of each infection."""
-        return entries[..., self.victim] * channels[..., self.risk_channel] * self.risk_factor
-
-    def pressures(self, forces: Array, entries: Array, channels: Array) -> Array:
-        """The J of each infection."""
-        readings = self.readings(forces, entries, channels)[:, self.terms.reading]
-        sizes = entries * channels[:, self.first[:-1]]
-        return (readings * self.per_head(sizes)) @ self.terms.weights.T
-
-    def forces(self, susceptibles: Array, pressures: Array) -> Array:
-        """The λ of each infection."""
-        forces = pressures.copy()
-        for k, flux in enumerate(self.infections):
-            if flux.incidence:
-                people = np.maximum(susceptibles[:, k], 1e-100)
-                forces[:, k] = flux.incidence(people, pressures[:, k]) / people
-        return forces
+        """The cells when all dials are 0."""
+        cells = np.zeros(self.channels)
+        cells[self.first[:-1]] = 1 / np.maximum(self.drain, 1 / FOREVER)
+        for state in self._aged:
+            cells[self._first[state] : self._first[state + 1]] = self.stay(state).undisturbed
+        for clock in self.clocks:
+            cells[clock.channels] = 0.0
+            cells = np.append(cells, clock.integrals(np.zeros((1, len(clock.dials)))))
+        return cells
 
     @cached_property
-    def rates(self) -> tuple[float, float]:
-        """The slowest and the fastest turnover of any state: the model's time scales."""
-        stays = self.undisturbed[self.first[:-1]]
+    def _plain_risks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Array]:
+        """The states at risk whose rates are constant; and each risk's place, dial and rate."""
+        aged = self._aged.union(self.clock_of)
+        states = [s for s, risks in enumerate(self.risks) if risks and s not in aged]
+        rows = [(k, d, rate.constant) for k, s in enumerate(states) for d, rate in self.risks[s]]
+        place, dial, rate = np.array(rows, dtype=float).reshape(-1, 3).T
+        return np.array(states, dtype=int), place.astype(int), dial.astype(int), rate
+
+    def cells(self, dials: Array) -> Array:
+        """The cells under `dials` (..., row, dial). Later rows are cheap if like the first."""
+        cells = np.tile(self.undisturbed, (*dials.shape[:-1], 1))
+        if not dials.any():
+            return cells
+        states, place, dial, rate = self._plain_risks
+        hazards = self.drain[states] + sum_by(place, dials[..., dial] * rate, len(states))
+        cells[..., self.first[states]] = 1 / np.maximum(hazards, 1 / FOREVER)
+        parts = [
+            (self.stay(s), self.felt(s), self._first[s], self._first[s + 1])
+            for s in self._aged
+            if self.risks[s]
+        ]
+        end = self.channels
+        for clock in self.clocks:
+            start, end = end, end + len(clock.channels) * len(clock.states)
+            parts += [(clock, clock.dials, start, end)] * bool(clock.dials)  # type: ignore[list-item]
+        for part, felt, start, end in parts:
+            own = dials[..., felt]
+            fresh = (own != own[..., :1, :]).any(axis=-1)
+            fresh[..., 0] = True
+            view = cells[..., start:end]
+            view[fresh] = part.integrals(own[fresh])
+            view[...] = np.where(fresh[..., None], view, view[..., :1, :])
+        return cells
+
+    def amounts(self, cells: Array, entries: Array) -> Array:
+        """The amount in each channel."""
+        channel, entry = self.cell_places
+        products = cells * entries[..., entry]
+        return sum_by(channel, products, self.channels) if self.clocks else products
+
+    def stays(self, cells: Array) -> Array:
+        """How long an entrant to each state remains there, or on its clock."""
+        if not self.clocks:
+            return cells[..., self.first[:-1]]
+        channel, entry = self.cell_places
+        sizes = np.isin(channel, self.first)
+        return sum_by(entry[sizes], cells[..., sizes], self.size)
+
+    def arrivals(self, dials: Array, amounts: Array) -> Array:
+        """The entries that these amounts, and the inflows, give rise to."""
+        links = self.links
+        flows = with_one(amounts)[..., links.channel] * with_one(dials)[..., links.dial]
+        return sum_by(links.target, flows * (links.gain * ~links.inner), self.size)
+
+    @cached_property
+    def passages(self) -> Passages:
+        """The links between entries."""
+        links = self.links
+        link = np.flatnonzero((links.source >= 0) & ~links.inner)
+        cell, (channel, entry) = links.channel[link], self.cell_places
+        if self.clocks:
+            shared, extra = np.nonzero(cell[:, None] == channel[self.channels :])
+            link, cell = np.append(link, link[shared]), np.append(cell, self.channels + extra)
+        return Passages(
+            links.target[link], entry[cell], cell, links.dial[link], links.gain[link], link
+        )
+
+    def passage(self, dials: Array, cells: Array) -> Array:
+        """(target, source): the entries that one entrant gives rise to."""
+        target, source, cell, dial, gain, _ = self.passages
+        shares = cells[cell] * with_one(dials)[dial] * gain
+        return sum_by(target * self.size + source, shares, self.size**2).reshape(self.size, -1)
+
+    def rates_at(self, factors: Array | float) -> tuple[float, float]:
+        """The slowest and the fastest turnover of any state, without infection."""
+        dials = np.zeros((1, self.dials))
+        dials[0, len(self.infections) :] = factors
+        channel, entry = self.cell_places
+        stays = self.cells(dials)[0, channel == self.first[entry]]
         finite = stays[(stays < ENDLESS) & (stays > 0)]
         return (1 / finite.max(), 1 / finite.min()) if finite.size else (1.0, 1.0)
 
     @cached_property
-    def births(self) -> list[int]:
-        """The states in which a generation starts."""
-        return sorted({target for flux in self.generations for target, _ in flux.targets})
-
-    @cached_property
-    def infected(self) -> list[int]:
-        """The states on the way from the start of one generation to the start of the next."""
-        parents = {flux.source for flux in self.generations if flux.kind != "infection"}
-        for index in {f.flow for f in self.generations if f.kind == "infection" and f.targets}:
-            flow = self.flows[index]
-            assert isinstance(flow, Infection)
-            parents.update(state for name in flow.by for state in self.system.states(name))
-        recruits = frozenset(self.inflow.nonzero()[0].tolist())
-        steps = tuple((row[1], row[0]) for row in self.link_rows if row[3] < 0)
-        return list(_between(frozenset(self.births), frozenset(parents), recruits, steps))
+    def rates(self) -> tuple[float, float]:
+        """The model's time scales, with every feedback at 1."""
+        return self.rates_at(1.0)
 
     def names(self, states: Iterable[int]) -> str:
         """The compartments of some states, for a message."""
@@ -263,66 +331,10 @@ class Network:
         return ", ".join(dict.fromkeys(repr(self.system.compartments[s // count]) for s in states))
 
 
-def _factor(flux: Flux) -> float:
-    """A constant rate is not a channel of its own: it multiplies the length of the stay."""
-    return 1.0 if flux.rate.constant is None else flux.rate.constant
+def _gain_of(rate: Rate) -> float:
+    """A constant rate has no channel of its own: it multiplies the size."""
+    return 1.0 if rate.constant is None else rate.constant
 
 
-def _sum_by(index: np.ndarray, values: Array, length: int) -> Array:
-    """Add up the columns of `values` that have the same `index`."""
-    cells = index + length * np.arange(len(values))[:, None]
-    sums = np.bincount(cells.ravel(), values.ravel(), length * len(values))
-    return sums.reshape(-1, length).astype(float, copy=False)
-
-
-@lru_cache(maxsize=32)
-def _between(
-    births: frozenset[int], parents: frozenset[int], recruits: frozenset[int], onward: Steps
-) -> tuple[int, ...]:
-    backward = tuple((to, origin) for origin, to in onward)
-    cases = _reached(parents, backward, ()) & births
-    # Recruits are not infected, even if an outside source may infect them later.
-    healthy = _reached(recruits, onward, cases | parents)
-    return tuple(sorted(_reached(cases, onward, healthy) & _reached(parents, backward, healthy)))
-
-
-def _reached(start: Iterable[int], steps: Steps, barred: Container[int]) -> set[int]:
-    found, fresh = set(), {state for state in start if state not in barred}
-    while fresh:
-        found |= fresh
-        fresh = {to for origin, to in steps if origin in fresh and to not in barred} - found
-    return found
-
-
-def closure(pattern: np.ndarray) -> np.ndarray:
-    """Entry [i, j] tells whether i is j or can be reached from it along `pattern[to, from]`."""
-    reach = (pattern | np.eye(len(pattern), dtype=bool)).astype(np.float32)
-    for _ in range(max(len(pattern) - 2, 0).bit_length()):
-        reach = np.sign(reach @ reach)
-    return reach > 0
-
-
-def loops(pattern: np.ndarray) -> list[np.ndarray]:
-    """The strongly connected components of a directed graph."""
-    reach = closure(pattern)
-    mutual = reach & reach.T
-    return [np.flatnonzero(row) for k, row in enumerate(mutual) if row.argmax() == k]
-
-
-def spectral_radius(matrix: Array) -> float:
-    """The largest modulus of an eigenvalue."""
-    if len(matrix) <= 1:
-        return float(abs(matrix.sum()))
-    # NumPy's wrappers of LAPACK would take a tenth of the time of a sweep.
-    real, imaginary, *_ = lapack.dgeev(matrix, compute_vl=False, compute_vr=False)
-    return max(map(math.hypot, real.tolist(), imaginary.tolist()))
-
-
-def visits(passage: Array) -> Array | None:
-    """1 + T + T² + ..., the entries to each state per entrant. None unless it converges."""
-    identity = np.eye(len(passage))
-    if not len(passage):
-        return identity
-    _, _, total, singular = lapack.dgesv(identity - passage, identity)
-    sums = total.sum(axis=0).tolist()
-    return None if singular or not 0.5 < min(sums) <= max(sums) < 1e12 else total
+def _kept_targets(flux: Flux, place: dict[int, int]) -> tuple[tuple[int, float], ...]:
+    return tuple((place[t], share) for t, share in flux.targets) if flux.keep_age else ()

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.balance import solve_each
+from agemodels._analysis.characteristic import Block
+from agemodels._analysis.graphs import solve_each
 from agemodels._analysis.laplace import Complex
-from agemodels._analysis.linearised import Block
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import AccuracyWarning, check_memory
 from agemodels._language.forms import Array
 
 _MOST_SAMPLES = 30_000
@@ -88,7 +88,11 @@ class _Search:
         self.complete_to, self.all_found = math.inf, True
         fast = max(fast, float(np.abs(np.diag(block.constant))[block.dynamic].max(initial=0.0)))
         self._radii = slow * 1.013 * 2.0 ** np.arange(-1, math.log2(fast / slow) + 24, 0.5)
-        cells = len(block.constant) ** 2 + 16 * max(len(m.tables.edges) for m in block.memories)
+        cells = len(block.constant) ** 2 + 16 * min(
+            max(m.response.pieces for m in block.memories), 300
+        )
+        needed = 64.0 * len(self._radii) * len(block.constant) ** 2
+        check_memory(needed, "the search for characteristic roots", "Use fewer groups.")
         self._batch = max(1, 300_000 // cells)
 
     def rightmost(self, count: int, floor: float) -> tuple[Complex, float]:
@@ -167,7 +171,9 @@ class _Search:
         envelope = np.maximum.accumulate(strength[::-1])[::-1]
         # A non-negative A has spectral radius below 1 just if (1 − A) v = 1 gives v > 0.
         for limit in _WEAK_FEEDBACK:
-            weak = np.all(solve_each(np.eye(size) - envelope / limit, np.ones(size)) > 0, axis=1)
+            weak = (solve_each(np.eye(size) - envelope / limit, np.ones((size, 1))) > 0).all(
+                axis=(1, 2)
+            )
             if weak.any():
                 return float(self._radii[weak.argmax()])
         return None

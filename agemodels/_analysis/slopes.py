@@ -1,4 +1,4 @@
-"""Derivatives of a user's incidence or saturation, which come without any."""
+"""Derivatives of a user's incidence, saturation or feedback, which come without any."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._system.functions import Feedback, InvalidValue, UserFunction
 
 _OFFSETS = np.array([1.0, 2.0, 3.0, 4.0])
 _STENCIL = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280])  # central, of order 8
 
 
 def slope(function: Callable[[Array], Array], points: Array) -> Array:
-    """The derivative at positive `points`."""
+    """The derivative at positive `points`. Several outputs may lie along a first axis."""
 
     def estimate(step: float) -> Array:
         ahead, behind = (function(points[..., None] * (1 + s * _OFFSETS)) for s in (step, -step))
@@ -22,7 +23,7 @@ def slope(function: Callable[[Array], Array], points: Array) -> Array:
 
     # The long step has less round-off; the short one is right nearer to a kink.
     long, short = estimate(2e-3), estimate(1e-6)
-    scale = np.abs(short) + function(points) / points
+    scale = np.abs(short) + np.abs(function(points)) / points
     return np.where(np.abs(long - short) <= 1e-7 * scale, long, short)
 
 
@@ -50,3 +51,65 @@ def slope_at_zero(function: Callable[[Array], Array], label: str) -> float:
         doubt = np.nan_to_num(np.maximum(change[1:], change[:-1]), nan=math.inf)
     best = int(np.argmin(doubt))
     return float(table[best + 1]) if doubt[best] < 1e-7 else 0.0
+
+
+def incidence_slope(incidence: UserFunction, people: float) -> float:
+    """∂f/∂J at J = 0."""
+    outside = incidence(np.array([people]), np.zeros(1))[0]
+    return slope_at_zero(
+        lambda J: incidence.raw(np.full(J.shape, people), J) - outside, incidence.label
+    )
+
+
+def force_slopes(incidence: UserFunction, people: float, pressure: float) -> Array:
+    """The derivatives of λ = f(S, J)/S by S and by J."""
+    by_people = slope(lambda S: incidence(S, np.full(S.shape, pressure)) / S, np.array(people))
+    if pressure == 0:
+        return np.array([by_people, incidence_slope(incidence, people) / people])
+    by_pressure = slope(lambda J: incidence(np.full(J.shape, people), J), np.array(pressure))
+    return np.array([by_people, by_pressure / people])
+
+
+def feedback_slopes(feedback: Feedback, sizes: Array, watched: np.ndarray) -> Array:
+    """(group, state): the derivatives of a feedback by the `watched` sizes.
+
+    By an empty state, only a factor that is 0 gets its slope. Any other changes a flow that is
+    running already, which leaves the empty states alone and so moves no root.
+    """
+    slopes = np.zeros((feedback.groups, len(sizes)))
+    for state in np.flatnonzero(watched).tolist():
+
+        def along(values: Array, state: int = state) -> Array:
+            trials = np.tile(sizes, (*values.shape, 1))
+            trials[..., state] = values
+            return np.moveaxis(feedback.raw(trials), -1, 0)
+
+        if sizes[state] > 0:
+            slopes[:, state] = slope(along, np.array(sizes[state]))
+        else:
+            slopes[:, state] = _onset(along, feedback.label)
+    if not np.isfinite(slopes).all():
+        raise InvalidValue(
+            f"{feedback.label} has no finite slope here, so it cannot be linearised."
+        )
+    return slopes
+
+
+def _onset(function: Callable[[Array], Array], label: str) -> Array:
+    """The slope at 0 of each output that starts from 0."""
+
+    def tolerant(values: Array) -> Array:
+        try:
+            return function(values)
+        except InvalidValue:  # a size far beyond any that the model meets
+            parts = np.array_split(values, 2)
+            failed = np.full((len(at_zero), 1), np.nan)
+            return failed if len(values) == 1 else np.hstack([tolerant(part) for part in parts])
+
+    at_zero = function(np.zeros(1))[:, 0]
+    slopes = np.zeros(len(at_zero))
+    if not at_zero.all():
+        rises = (tolerant(np.array([1e-30, 1e-8, 1e-3, 1.0, 1e4])) > 0).any(axis=1)
+        for k in np.flatnonzero(rises & (at_zero == 0)):
+            slopes[k] = slope_at_zero(lambda h, k=k: tolerant(h)[k], label)  # type: ignore[misc]
+    return slopes

@@ -1,8 +1,8 @@
 """What one entrant to a state adds up to over a whole stay.
 
 A *channel* is an integral ∫ w(a) π(a) da: channel 0 is the mean length of the stay, then come the
-exits and the weights that vary with age. A *risk* is the susceptibility σ(a) of an infection that
-acts on the state: under the force λ it multiplies π by exp(−λ ∫₀ᵃ σ).
+exits and the weights that vary with age. A *risk* is the rate σ(a) of an exit that a dial scales,
+such as a susceptibility: under the *force* λ on that dial it multiplies π by exp(−λ ∫₀ᵃ σ).
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from agemodels._analysis.graphs import ENDLESS, FOREVER
 from agemodels._analysis.laplace import Tables
 from agemodels._language.forms import Array
 from agemodels._system.curves import (
@@ -33,9 +34,6 @@ from agemodels._system.curves import (
 from agemodels._system.kernels import Kernels, constant_from, tabulate
 from agemodels._system.rates import FixedRate, FunctionRate, Rate
 from agemodels._system.state import Profile
-
-FOREVER = 1e200  # the length of a stay that never ends; unlike inf, it may be multiplied by 0
-ENDLESS = 1e100  # anything above this came from FOREVER
 
 _FOLDS_PER_PIECE = 3.0
 _DEPTH = 680.0  # e-folds of survival, a little short of underflow

@@ -7,6 +7,8 @@ import inspect
 import warnings
 from collections.abc import Iterable
 
+_MEMORY_LIMIT = 2 * 2**30
+
 
 class AccuracyWarning(UserWarning):
     """A result could not be computed to the accuracy that was asked for."""
@@ -31,3 +33,12 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name).strip().lower(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     return f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}."
+
+
+def check_memory(needed: float, what: str, advice: str) -> None:
+    """Refuse a request for too many bytes, before they are allocated."""
+    if needed > _MEMORY_LIMIT:
+        raise ValueError(
+            f"{what} would need {needed / 2**30:.3g} GiB of memory, and the limit is "
+            f"{_MEMORY_LIMIT / 2**30:g} GiB. {advice}"
+        )

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cache, cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agemodels._analysis import lyapunov, steady
-from agemodels._analysis.balance import Balance, unbounded
+from agemodels._analysis import lyapunov
+from agemodels._analysis.equilibria import require_bounded
 from agemodels._analysis.laplace import Complex
-from agemodels._analysis.linearised import characteristic_matrix
-from agemodels._analysis.network import Network
-from agemodels._analysis.roots import Spectrum
-from agemodels._analysis.stay import ENDLESS
+from agemodels._analysis.progress import showing_progress
+from agemodels._analysis.steady import Steady
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
-from agemodels._system.state import Profile, State, as_state
+from agemodels._system.state import Profile, State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,14 +29,10 @@ class Equilibrium(State):
     ``eq["S"]`` is a size, and ``eq.density("I", ages)`` an age profile.
     """
 
-    def __init__(self, balance: Balance, forces: Array) -> None:
-        network = balance.network
-        entries, channels = balance.settle(forces[None])
-        self._balance, self._network, self._forces = balance, network, forces
-        self._entries, self._channels = entries[0], channels[0]
-        super().__init__(network.system, self._entries * self._channels[network.first[:-1]])
-        if not (bounded := self._sizes < ENDLESS).all():
-            raise unbounded(network, np.flatnonzero(~bounded))
+    def __init__(self, steady: Steady) -> None:
+        require_bounded(steady)
+        super().__init__(steady.network.system, steady.sizes)
+        self._steady = steady
 
     def eigenvalues(self, n: int = 6) -> Complex:
         """The `n` rightmost characteristic roots, rightmost first: disturbances grow like e^(zt).
@@ -51,7 +45,8 @@ class Equilibrium(State):
             raise ValueError(
                 f"n, the number of roots, must be a whole number from 1 to 1000: {n!r}."
             )
-        roots = self._spectrum.rightmost(int(n))
+        with showing_progress("eigenvalues"):
+            roots = self._steady.spectrum.rightmost(int(n))
         if not roots.size and self.abscissa > -np.inf:
             message = f"no characteristic root was found right of the abscissa, {self.abscissa:.4g}"
             warnings.warn(f"{message}: the longest stays set the pace.", AccuracyWarning, 2)
@@ -63,7 +58,7 @@ class Equilibrium(State):
 
         Beyond it the Laplace transform of some kernel diverges, or is lost in round-off.
         """
-        return self._spectrum.abscissa
+        return self._steady.spectrum.abscissa
 
     @cached_property
     def stable(self) -> bool:
@@ -71,9 +66,11 @@ class Equilibrium(State):
 
         A closed population has a root at 0, for a change in its size. That one is not counted.
         """
-        if np.any(self._deciding(1, near_axis=True).real > -self._resolution):
+        with showing_progress("stable"):
+            roots = self._steady.deciding(1, near_axis=True)
+        if np.any(roots.real > -self._steady.resolution):
             return False
-        if not self._spectrum.none_hidden:
+        if not self._steady.spectrum.none_hidden:
             raise ValueError("stability is undecided: not all roots could be found. Simulate it.")
         return True
 
@@ -85,21 +82,22 @@ class Equilibrium(State):
         reach = self.abscissa if len(roots) < n else -np.inf
         if roots.size and roots[-1].imag > 0:
             roots = np.append(roots, roots[-1].conjugate())
-        return stability.spectrum(roots, roots[roots.real > self._resolution], reach, ax)
+        return stability.spectrum(roots, roots[roots.real > self._steady.resolution], reach, ax)
 
     def lyapunov(self, run: Run) -> Array:
         """A Volterra functional, weighted by reproductive values, at each time of `run`.
 
         It is 0 at this equilibrium and positive elsewhere. It must fall only for the class of
         models given in docs/analysis.md, which leaves out any return from infection to
-        susceptibility. It is infinite while ages that matter are empty in the run but not here.
+        susceptibility. It is infinite while ages that matter are empty in the run but not here. A
+        model with a feedback or a kept clock, or whose population renews itself, is refused.
         """
         theirs, ours = getattr(run, "_system", None), self._system
         if theirs is None or not hasattr(run, "t"):
             raise TypeError(f"run must be the result of model.simulate, not {type(run).__name__}.")
         if (theirs.compartments, theirs.groups.labels) != (ours.compartments, ours.groups.labels):
             raise ValueError("run comes from a model with other compartments or groups.")
-        values = lyapunov.along(self, run)
+        values = lyapunov.along(self._steady, _course_of(run))
         if np.isinf(values[run.t > 0]).any():
             warnings.warn(
                 f"the functional is infinite up to t = {run.t[np.isinf(values)][-1]:g}, because "
@@ -110,50 +108,22 @@ class Equilibrium(State):
             )
         return values
 
-    @cached_property
-    def _spectrum(self) -> Spectrum:
-        matrix = characteristic_matrix(self._network, self._forces, self._entries, self._channels)
-        return Spectrum(matrix, *self._network.rates)
-
-    @property
-    def _resolution(self) -> float:
-        """A real part smaller than this cannot be told from 0."""
-        slow, fast = self._network.rates
-        return min(1e-11 * slow + 1e-14 * fast, 1e-4 * slow)
-
-    def _deciding(self, n: int, near_axis: bool = False) -> Complex:
-        """The rightmost roots, without those at 0 that come from a conservation law."""
-        conserved, slow = self._balance.conserved, self._network.rates[0]
-        roots = self._spectrum.rightmost(n + conserved, -0.0137 * slow if near_axis else -np.inf)
-        nearest = np.argsort(np.abs(roots))[:conserved]
-        return np.delete(roots, nearest[np.abs(roots[nearest]) < 1e3 * self._resolution])[:n]
-
-    @property
-    def _infected(self) -> float:
-        return float(self._sizes[self._network.infected].sum())
-
     def _profile(self, state: int) -> Profile:
-        forces = self._forces[self._network.risks[state]]
-        return self._network.stay(state).profile(forces, self._entries[state])
+        return self._steady.profile(state)
 
 
-def people_in(network: Network, at: Any) -> Array | None:
-    """The size of each state in `at`."""
-    return None if at is None else as_state(network.system, at, "at")._sizes
+def _course_of(run: Run) -> lyapunov.Course:
+    from agemodels._solver.density import Characteristics
 
+    @cache
+    def lines(state: int) -> Characteristics:
+        return Characteristics(run._solution, state)
 
-def disease_free(network: Network, at: Any) -> Equilibrium:
-    """The equilibrium without infection."""
-    if at is None and not network.infections and not network.inflow.any():
-        at = {}  # a population that only renews itself: its trivial state is extinction
-    return Equilibrium(*steady.settle_without_disease(network, people_in(network, at))[:2])
+    def density(state: int, k: int, ages: Array) -> Array:
+        return lines(state).density(np.full(len(ages), run.t[k]), ages)
 
+    def cohorts(state: int, k: int) -> Array:
+        return (run._state_at(k)._profile(state) if lines(state).has_cohorts else Profile()).cohorts
 
-def endemic(network: Network, at: Any) -> list[Equilibrium]:
-    """All equilibria with infection, by rising prevalence."""
-    found = [
-        Equilibrium(balance, balance.forces_at(logs[None])[0])
-        for balance in steady.patterns(network, people_in(network, at))
-        for logs in steady.solutions(balance)
-    ]
-    return sorted((eq for eq in found if eq._infected > 0), key=lambda eq: eq._infected)
+    steps = run._solution.edges
+    return lyapunov.Course(run.t, run._sizes, steps, density, cohorts, lambda s: lines(s).initial)

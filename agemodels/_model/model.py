@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 from numpy.typing import ArrayLike
 
+from agemodels._analysis import equilibria
 from agemodels._analysis.generations import Invasion
-from agemodels._analysis.network import Network, spectral_radius
+from agemodels._analysis.linearised import frozen
+from agemodels._analysis.network import Network
+from agemodels._analysis.progress import showing_progress
 from agemodels._display.equations import Equations
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
-from agemodels._model import equilibrium
 from agemodels._model.equilibrium import Equilibrium
 from agemodels._system.state import as_state
 from agemodels._system.system import System
@@ -91,53 +93,90 @@ class Model:
 
         return simulate(self._system, as_state(self._system, initial), t, rtol, start)
 
-    def r0(self, at: Any = None) -> float:
+    def r0(self, at: Any = None, *, population: Any = None) -> float:
         """The basic reproduction number: the spectral radius of `next_generation`.
+
+        The first cases meet the disease-free equilibrium, unless `at` is given.
 
         Parameters
         ----------
         at : {name: number or density}, equilibrium or ``run.final``, optional
-            The population that the first cases meet. The default is the disease-free equilibrium;
-            a model without births has none, and needs ``at={"S": 1000}`` or the like.
+            The exact state that the first cases meet, held as it is.
+        population : the same, optional
+            The people of a model without births, such as ``{"S": 1000}``. They first settle into
+            their disease-free equilibrium.
         """
-        return spectral_radius(self.next_generation(at))
+        return self._invasion(at, population).r0()
 
-    def next_generation(self, at: Any = None) -> Array:
+    def next_generation(self, at: Any = None, *, population: Any = None) -> Array:
         """The next-generation matrix: entry [k, j] is the new cases of type k per case of type j.
 
         A generation starts at each `Infection` and at each flow marked `new_generation`, or in a
         model with neither, at each `Production`. The types are the compartments that these flows
-        enter, in the model's order, and within each its groups. For `at`, see `r0`.
+        enter, in the model's order, and within each its groups. For the arguments, see `r0`.
         """
-        return Invasion.of(self._analysed(), at).next_generation()
+        return self._invasion(at, population).next_generation()
 
-    def growth_rate(self, at: Any = None) -> float:
+    def growth_rate(self, at: Any = None, *, population: Any = None) -> float:
         """The Malthusian parameter: while they are few, cases grow like exp(rate · t).
 
-        For `at`, see `r0`.
+        For the arguments, see `r0`.
         """
-        return Invasion.of(self._analysed(), at).growth_rate()
+        with showing_progress("growth_rate"):
+            return self._invasion(at, population).growth_rate()
 
-    def disease_free(self, at: Any = None) -> Equilibrium:
+    def disease_free(self, at: Any = None, *, population: Any = None) -> Equilibrium:
         """The equilibrium without infection.
 
-        A model without births needs `at`, such as ``{"S": 1000}``. The result is then the state to
-        which that population settles.
+        A model without births needs its `population`, such as ``{"S": 1000}``. The result is then
+        the state to which those people settle. Here `at` means the same.
         """
-        return equilibrium.disease_free(self._analysed(), at)
+        with showing_progress("disease_free"):
+            return Equilibrium(
+                equilibria.disease_free(self._analysed(), self._people(at, population))
+            )
 
-    def endemic(self, at: Any = None) -> list[Equilibrium]:
+    def endemic(self, at: Any = None, *, population: Any = None) -> list[Equilibrium]:
         """All equilibria with infection, stable or not, by rising prevalence. There may be none.
 
-        A model without births needs `at`, such as ``{"S": 1000}``, to fix its population.
+        For the arguments, see `disease_free`. In a model without infected compartments, these are
+        the equilibria other than extinction.
         """
-        return equilibrium.endemic(self._analysed(), at)
+        with showing_progress("endemic"):
+            found = equilibria.endemic(self._analysed(), self._people(at, population))
+        return [Equilibrium(steady) for steady in found]
 
     def _analysed(self) -> Network:
         if self._network is None:
-            self._system.refuse_unsupported("analysis", "feedback", "keep_age", "schedule")
-            self._network = Network(self._system, self._flows)
+            system = self._system
+            if system.forced or system.pulses:
+                flux = next(f for f in system.fluxes + system.pulses if f.forcing or f.schedule)
+                cause = "comes at set times" if flux.schedule else "has forcing="
+                raise ValueError(
+                    f"this model is forced: its {system.names[flux.flow]} {cause}. R0, growth "
+                    "rates and equilibria need a time-invariant model. Build it without that, or "
+                    "simulate it."
+                )
+            self._network = Network(system, self._flows)
         return self._network
+
+    def _people(self, at: Any, population: Any) -> Array | None:
+        """The size of each state in whichever of the two was given."""
+        if at is not None and population is not None:
+            raise TypeError(
+                "give at= or population=, not both. population= is the people of a closed model, "
+                "who settle first; in r0, at= is an exact state."
+            )
+        argument, given = ("population", population) if at is None else ("at", at)
+        return None if given is None else as_state(self._system, given, argument)._sizes
+
+    def _invasion(self, at: Any, population: Any) -> Invasion:
+        network = self._analysed()
+        network.roles.require_generations()
+        if at is not None and population is None:
+            return Invasion(frozen(network, as_state(self._system, at, "at")))
+        with showing_progress("r0"):
+            return Invasion(equilibria.without_disease(network, self._people(at, population)))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the flow diagram. Arrows carry the numbers and symbols of the typeset equations."""

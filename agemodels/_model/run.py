@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array, increasing, is_number, non_negative
 from agemodels._system.state import Portable, State, checked_ages
 from agemodels._system.system import System
@@ -51,7 +52,6 @@ class Run(Portable):
         density and are left out here.
         """
         from agemodels._solver.density import Characteristics
-        from agemodels._solver.solution import check_memory
 
         states = self._system.states(name)
         needed = 16 * len(self.t) * np.size(ages) * len(states)
@@ -171,7 +171,6 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     # The solver imports numba, which takes a while and which analysis never needs.
     from agemodels._solver.control import solve
     from agemodels._solver.layout import Layout
-    from agemodels._solver.solution import check_memory
 
     if not is_number(rtol):
         raise TypeError(f"rtol must be a number, not {rtol!r}.")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._solver import arrays
 from agemodels._solver.arrays import Record
@@ -15,7 +16,7 @@ from agemodels._solver.compiled.python import callbacks
 from agemodels._solver.compiled.steps import advance
 from agemodels._solver.jumps import Jumps
 from agemodels._solver.layout import Layout, distinct
-from agemodels._solver.solution import Solution, check_memory
+from agemodels._solver.solution import Solution
 from agemodels._solver.workspace import Settings, Workspace
 from agemodels._system.functions import Feedback, InvalidValue, UserFunction
 

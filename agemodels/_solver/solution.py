@@ -17,17 +17,6 @@ from agemodels._solver.rule import Rule
 from agemodels._system.curves import Curve, locate
 from agemodels._system.fluxes import Flux
 
-_MEMORY_LIMIT = 2 * 2**30
-
-
-def check_memory(needed: float, what: str, advice: str) -> None:
-    """Refuse a request for too many bytes, before they are allocated."""
-    if needed > _MEMORY_LIMIT:
-        raise ValueError(
-            f"{what} would need {needed / 2**30:.3g} GiB of memory, and the limit is "
-            f"{_MEMORY_LIMIT / 2**30:g} GiB. {advice}"
-        )
-
 
 class Jump(NamedTuple):
     """People who leave by a flux all at once, after the first `thinnings` entries of the log."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._solver import arrays
 from agemodels._solver.arrays import History, Iteration, Network, records
 from agemodels._solver.layout import Layout
 from agemodels._solver.rule import radau
-from agemodels._solver.solution import check_memory
 from agemodels._system.curves import TERMS, TO_VALUES
 
 _SECANTS = 24

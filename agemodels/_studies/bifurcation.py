@@ -12,19 +12,21 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy import optimize
 
-from agemodels._analysis.balance import Balance
-from agemodels._analysis.network import loops, spectral_radius
-from agemodels._analysis.steady import NoDiseaseFreeState
+from agemodels._analysis import equilibria
+from agemodels._analysis.balance import NoDiseaseFreeState
+from agemodels._analysis.generations import InfiniteR0, Invasion
+from agemodels._analysis.graphs import loops, spectral_radius
+from agemodels._analysis.network import Network
+from agemodels._analysis.progress import showing_progress
+from agemodels._analysis.steady import Steady
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
-from agemodels._model.equilibrium import Equilibrium, people_in
+from agemodels._model.equilibrium import Equilibrium
 from agemodels._studies.continuation import Path, Place
 from agemodels._studies.parameters import Build, built, checked_bracket, crossings, parameters_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from agemodels._model.model import Model
 
 _SAMPLES = 25
 _MOST_UNSTABLE = 200
@@ -74,14 +76,29 @@ class Bifurcation:
         """Plot a compartment, by default all the infected, with unstable parts dashed."""
         from agemodels._display import stability
 
-        return stability.diagram(self, compartment, ax)
+        def height(state: Equilibrium) -> float:
+            return state._steady.prevalence if compartment is None else np.sum(state[compartment])
+
+        curves = [
+            (b.values, np.array([*map(height, b.equilibria)]), b.stable) for b in self.branches
+        ]
+        marks = [(point.kind, point.value, height(point.equilibrium)) for point in self.points]
+        return stability.diagram(curves, marks, self.name, compartment or "infected", ax)
 
 
 _Stop = tuple[float, Equilibrium, bool]  # value, equilibrium, stable
+_Problem = tuple[Network, Array | None]  # and the people of a closed model
+_Kind = Literal["disease-free", "endemic"]
 
 
 def bifurcation(
-    build: Build, name: str, bracket: Sequence[float], *, at: Any = None
+    build: Build,
+    name: str,
+    bracket: Sequence[float],
+    *,
+    at: Any = None,
+    population: Any = None,
+    progress: bool = True,
 ) -> Bifurcation:
     """Follow every equilibrium over a range of one parameter, and locate the bifurcations.
 
@@ -94,8 +111,10 @@ def bifurcation(
     name : str
         The keyword of `build` to vary.
     bracket : (low, high)
-    at : optional
-        The population of a model without births, as in `Model.endemic`.
+    population : optional
+        The people of a model without births, as in `Model.endemic`. Here `at` means the same.
+    progress : bool
+        Show progress once it has taken two seconds.
     """
     parameters_of(build, [name])
     low, high = checked_bracket(bracket)
@@ -104,56 +123,77 @@ def bifurcation(
         return float((1 - q) * low + q * high)
 
     @lru_cache(maxsize=2 * _SAMPLES)
-    def model(q: float) -> Model:
-        return built(build, {name: value(q)})
+    def problem(q: float) -> _Problem:
+        model = built(build, {name: value(q)})
+        return model._analysed(), model._people(at, population)
 
-    def balance(active: np.ndarray, q: float) -> Balance:
-        network = model(q)._analysed()
-        fits = len(active) == len(network.infections)  # a susceptibility of 0 removes one
-        acting = active if fits else np.ones(len(network.infections), dtype=bool)
-        return Balance(network, acting, people_in(network, at))
+    branches: list[Branch] = []
+    points: list[BifurcationPoint] = []
+
+    def trace(kind: _Kind, search: Callable[..., list[Steady]], places: list[float]) -> None:
+        onsets, paths = [p for p in points if p.kind == "transcritical"], list[Path]()
+        for q in places:
+            for seed in search(*problem(q)):
+                if not any(path.passes(q, seed) for path in paths):
+                    paths.append(Path(problem, q, seed))
+        for path in paths:
+            stops, found = _examine(path, value)
+            points.extend(found)
+            joined = _joined(stops, onsets, 1e-2 * (high - low)) if kind == "endemic" else stops
+            branches.append(_branch(kind, joined))
+            if not path.complete:
+                warnings.warn(
+                    f"a branch breaks off between {name} = {stops[0][0]:.6g} and "
+                    f"{stops[-1][0]:.6g}: the model is not smooth there.",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
 
     grid = np.linspace(0, 1, _SAMPLES).tolist()
-    free, thresholds = _disease_free(model, at, grid)
-    points = [BifurcationPoint("transcritical", value(q), 0.0, free[q]) for q in thresholds]
-    stops = [(value(q), free[q], q not in thresholds and free[q].stable) for q in sorted(free)]
-    branches = [_branch("disease-free", stops)] if len(stops) > 1 else []
-    onsets, paths = list(points), list[Path]()
-    beside = [q + side for q in thresholds for side in (-2e-3, 2e-3) if 0 < q + side < 1]
-    for q in [*grid[3:-1:3], 1 - 1e-3, 1e-3, *beside]:
-        for seed in model(q).endemic(at):
-            if not any(path.passes(q, seed._forces) for path in paths):
-                paths.append(Path(partial(balance, seed._forces > 0), q, seed._forces))
-    for path in paths:
-        stops, found = _examine(path, value)
-        points += found
-        branches.append(_branch("endemic", _joined(stops, onsets, 1e-2 * (high - low))))
-        if not path.complete:
-            message = (
-                f"a branch breaks off between {name} = {stops[0][0]:.6g} and {stops[-1][0]:.6g}"
-            )
-            warnings.warn(
-                f"{message}: the model is not smooth there.", AccuracyWarning, stacklevel=2
-            )
+    places = [*grid[3:-1:3], 1 - 1e-3, 1e-3]
+    with showing_progress("bifurcation" if progress else None):
+        free, thresholds = _plain_disease_free(problem, grid)
+        points += [BifurcationPoint("transcritical", value(q), 0.0, free[q]) for q in thresholds]
+        stops = [(value(q), free[q], q not in thresholds and free[q].stable) for q in sorted(free)]
+        branches += [_branch("disease-free", stops)] if len(stops) > 1 else []
+        if not set(grid) <= set(free):
+            trace("disease-free", _regulated_disease_free, places)
+        onsets = [(p.value - low) / (high - low) for p in points if p.kind == "transcritical"]
+        beside = [q + side for q in onsets for side in (-2e-3, 2e-3) if 0 < q + side < 1]
+        trace("endemic", equilibria.endemic, places + beside)
     return Bifurcation(name, branches, sorted(points, key=lambda point: point.value))
 
 
-def _disease_free(
-    model: Callable[[float], Model], at: Any, grid: list[float]
+def _regulated_disease_free(network: Network, people: Array | None) -> list[Steady]:
+    """The disease-free states that solve a nonlinear equation. They can bifurcate as any other."""
+    return [
+        state for state in equilibria.healthy_states(network, people) if any(state.balance.counts)
+    ]
+
+
+def _plain_disease_free(
+    problem: Callable[[float], _Problem], grid: list[float]
 ) -> tuple[dict[float, Equilibrium], list[float]]:
-    """The disease-free states, and the places among them at which an R0 is 1."""
+    """The disease-free states of a linear equation, and the places at which an R0 is 1."""
 
     @cache
-    def state(q: float) -> Equilibrium | None:
+    def state(q: float) -> Steady | None:
         try:
-            return model(q).disease_free(at)
+            found = equilibria.disease_free(*problem(q))
+            equilibria.require_bounded(found)
         except NoDiseaseFreeState:
             return None
+        return None if any(found.balance.counts) else found
 
     @cache
     def surpluses(q: float) -> Array:
         """R0 − 1 of each strain, or each set of groups that mix, largest first."""
-        matrix, radii = model(q).next_generation(None if at is None else state(q)), []
+        if (found := state(q)) is None or not found.network.roles.generations:
+            return np.empty(0)
+        try:
+            matrix, radii = Invasion(found.linear).next_generation(), []
+        except InfiniteR0:
+            return np.full(len(found.network.roles.births), 1e12)
         for loop in loops(matrix > 0):
             radii += [spectral_radius(matrix[np.ix_(loop, loop)])] * len(loop)
         return np.sort(radii)[::-1] - 1
@@ -164,8 +204,10 @@ def _disease_free(
     grid = [q for q in grid if state(q)]
     ranks = range(len(surpluses(grid[len(grid) // 2])) if len(grid) > 1 else 0)
     found = sorted(q for rank in ranks for q in crossings(partial(surplus, rank), grid))
-    thresholds = [q for k, q in enumerate(found) if k == 0 or q - found[k - 1] > 1e-10]
-    return {q: eq for q in [*grid, *thresholds] if (eq := state(q))}, thresholds
+    thresholds = [
+        q for k, q in enumerate(found) if state(q) and (k == 0 or q - found[k - 1] > 1e-10)
+    ]
+    return {q: Equilibrium(s) for q in [*grid, *thresholds] if (s := state(q))}, thresholds
 
 
 def _examine(
@@ -175,7 +217,7 @@ def _examine(
     visited = []
     for place in path.places:
         equilibrium = path.equilibrium(place.y)
-        roots = equilibrium._deciding(_MOST_UNSTABLE, near_axis=True)
+        roots = equilibrium._steady.deciding(_MOST_UNSTABLE, near_axis=True)
         visited.append((place, equilibrium, int(np.sum(roots.real > 0))))
     stops, points = [(value(visited[0][0].y[-1]), visited[0][1], not visited[0][2])], []
     for (first, _, before), (second, equilibrium, after) in itertools.pairwise(visited):
@@ -196,14 +238,14 @@ def _crossing(
     def visit(share: float) -> tuple[complex, Array, Equilibrium]:
         y = path.between(first, second, share)
         equilibrium = path.equilibrium(y)
-        roots = equilibrium._deciding(rank + 1)
-        return roots[rank] if len(roots) > rank else -equilibrium._network.rates[0], y, equilibrium
+        roots = equilibrium._steady.deciding(rank + 1)
+        return roots[rank] if len(roots) > rank else -equilibrium._steady.rates[0], y, equilibrium
 
     share = min(0.0, 1.0, key=lambda end: abs(visit(end)[0].real))
     if visit(0.0)[0].real * visit(1.0)[0].real < 0:
         share = optimize.brentq(lambda share: visit(share)[0].real, 0.0, 1.0, xtol=1e-10)
     root, y, equilibrium = visit(share)
-    if abs(root.imag) > 1e-5 * equilibrium._network.rates[0]:
+    if abs(root.imag) > 1e-5 * equilibrium._steady.rates[0]:
         return BifurcationPoint("hopf", value(y[-1]), float(abs(root.imag)), equilibrium)
     turns = first.tangent[-1] * second.tangent[-1] <= 0
     return BifurcationPoint("fold" if turns else "transcritical", value(y[-1]), 0.0, equilibrium)
@@ -211,15 +253,15 @@ def _crossing(
 
 def _joined(stops: list[_Stop], onsets: list[BifurcationPoint], gap: float) -> list[_Stop]:
     """Carry a branch that fades away on to the disease-free state."""
-    peak = max(equilibrium._infected for _, equilibrium, _ in stops)
+    peak = max(equilibrium._steady.prevalence for _, equilibrium, _ in stops)
     ends: list[list[_Stop]] = []
     for value, equilibrium, _ in (stops[0], stops[-1]):
         near = [p for p in onsets if abs(p.value - value) < gap]
-        faded = equilibrium._infected < 1e-2 * peak
+        faded = equilibrium._steady.prevalence < 1e-2 * peak
         ends.append([(p.value, p.equilibrium, False) for p in near[:faded]])
     return [*ends[0], *stops, *ends[1]]
 
 
-def _branch(kind: Literal["disease-free", "endemic"], stops: list[_Stop]) -> Branch:
-    values, equilibria, stable = zip(*stops, strict=True)
-    return Branch(kind, np.array(values), list(equilibria), np.array(stable))
+def _branch(kind: _Kind, stops: list[_Stop]) -> Branch:
+    values, states, stable = zip(*stops, strict=True)
+    return Branch(kind, np.array(values), list(states), np.array(stable))

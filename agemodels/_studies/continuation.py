@@ -1,17 +1,21 @@
-"""Follow an endemic equilibrium as a parameter varies, round folds, by pseudo-arclength steps.
+"""Follow an equilibrium as a parameter varies, round folds, by pseudo-arclength steps.
 
-A place on a branch is (log λ / _STRETCH, q), where q runs from 0 to 1 across the bracket.
+A place on a branch is the unknowns of its `Balance` over _STRETCH, and then q, which runs from 0 to
+1 across the bracket.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from agemodels._analysis.balance import Balance
+from agemodels._analysis.network import Network
+from agemodels._analysis.steady import Steady
 from agemodels._language.forms import Array
 from agemodels._model.equilibrium import Equilibrium
 
@@ -33,28 +37,45 @@ class Place(NamedTuple):
 
 
 class Path:
-    """One branch. `balance` gives the problem at each q; `places` are in order along the branch."""
+    """The branch through `seed`, which lies at `q`. Its `places` are in order along it.
 
-    def __init__(self, balance: Callable[[float], Balance], q: float, forces: Array) -> None:
-        self.balance, self.active, self.complete = balance, forces > 0, True
-        start = np.append(np.log(forces[self.active]) / _STRETCH, q)
+    `problem` gives the network and the people at each q.
+    """
+
+    def __init__(
+        self, problem: Callable[[float], tuple[Network, Array | None]], q: float, seed: Steady
+    ) -> None:
+        @lru_cache(maxsize=8)
+        def balance(q: float) -> Balance:
+            network, people = problem(q)
+            return Balance(network, seed.balance.pattern, people, like=seed.balance)
+
+        self.balance, self.seed, self.complete = balance, seed, True
+        forces, anchors, watched = balance(q).counts
+        self._telling = slice(forces + anchors or watched)  # the unknowns whose fading ends it
+        start = self._coordinates(q, seed)
         first = self._place(start, np.eye(len(start))[-1])
         onward, looped = self._follow(first)
         back = [] if looped else self._follow(first._replace(tangent=-first.tangent))[0]
         self.places = [*(p._replace(tangent=-p.tangent) for p in back[::-1]), first, *onward]
 
-    def passes(self, q: float, forces: Array) -> bool:
+    def _coordinates(self, q: float, state: Steady) -> Array:
+        logs = self.balance(q).pack(state.dials, state.entries, state.sizes)
+        return np.append(logs / _STRETCH, q)
+
+    def passes(self, q: float, state: Steady) -> bool:
         """Whether an equilibrium lies on this branch."""
-        if not np.array_equal(forces > 0, self.active):
+        ours, theirs = self.seed.balance, state.balance
+        if np.any(ours.active != theirs.active) or np.any(ours.pattern.live != theirs.pattern.live):
             return False
-        y = np.append(np.log(forces[self.active]) / _STRETCH, q)
-        return _distance(y, np.array([place.y for place in self.places])) < 0.06 * _LONGEST_STEP
+        line = np.array([place.y for place in self.places])
+        return _distance(self._coordinates(q, state), line) < 0.06 * _LONGEST_STEP
 
     def equilibrium(self, y: Array) -> Equilibrium:
         """The equilibrium at a place."""
-        forces = np.zeros(len(self.active))
-        forces[self.active] = np.exp(_STRETCH * y[:-1])
-        return Equilibrium(self.balance(y[-1]), forces)
+        steady = Steady(self.balance(y[-1]), _STRETCH * y[:-1])
+        steady.check_feedbacks()
+        return Equilibrium(steady)
 
     def between(self, first: Place, second: Place, share: float) -> Array:
         """The place on the branch that lies across from a point of a chord."""
@@ -65,10 +86,7 @@ class Path:
         return y
 
     def _excess(self, logs: Array, q: float) -> Array:
-        balance = self.balance(q)
-        if len(balance.active) != len(self.active):
-            return np.full(logs.shape, np.nan)
-        return balance.excess(_STRETCH * logs - np.log(balance.units[self.active]))
+        return self.balance(q).excess(_STRETCH * logs[None])[0]
 
     def _place(self, y: Array, heading: Array) -> Place:
         values = self._excess(y[:-1] + _NUDGE * np.eye(len(y), len(y) - 1, -1), y[-1])
@@ -93,9 +111,9 @@ class Path:
             if not -1e-13 <= y[-1] <= 1 + 1e-13 or np.abs(step).max() > 2 * _LONGEST_STEP:
                 return None
             y[-1] = min(max(y[-1], 0.0), 1.0)
-            if np.abs(excess).max() < 1e-13 or np.abs(step).max() < 1e-11:
+            if np.abs(excess).max(initial=0) < 1e-13 or np.abs(step).max() < 1e-11:
                 return y
-        return y if np.abs(excess).max() < 1e-9 else None
+        return y if np.abs(excess).max(initial=0) < 1e-9 else None
 
     def _follow(self, start: Place) -> tuple[list[Place], bool]:
         """The places onward from `start`, and whether they lead back to it."""
@@ -103,7 +121,8 @@ class Path:
         while length > _SHORTEST_STEP and len(places) < _MOST_STEPS:
             y, tangent, slopes = places[-1]
             edge = float(tangent[-1] > 0)
-            if y[-1] == edge or np.any((y[:-1] < peak - _FADED) & (tangent[:-1] < 0)):
+            fading = (y[:-1] < peak - _FADED) & (tangent[:-1] < 0)
+            if y[-1] == edge or fading[self._telling].any():
                 return places[1:], False
             guess, normal = y + length * tangent, tangent
             if not 0 <= guess[-1] <= 1:

@@ -12,8 +12,10 @@ import numpy as np
 from scipy import optimize
 
 from agemodels._analysis.generations import InfiniteR0
+from agemodels._analysis.progress import showing_progress, tick
 from agemodels._language.errors import AccuracyWarning, unknown_name
 from agemodels._language.forms import is_number
+from agemodels._system.state import State
 
 if TYPE_CHECKING:
     from agemodels._model.model import Model
@@ -44,18 +46,19 @@ def parameters_of(build: Any, names: Iterable[str]) -> dict[str, Any]:
 
 def built(build: Build, values: dict[str, Any]) -> Model:
     """Call `build`, and check that it gives a model."""
+    tick()
     model = build(**values)
     if not hasattr(model, "next_generation"):
         raise TypeError(f"build must return an am.Model, but it returned {model!r}.")
     return model
 
 
-def as_measure(measure: Measure) -> Callable[[Model], Any]:
+def as_measure(measure: Measure, **arguments: Any) -> Callable[[Model], Any]:
     """A function of a model, from one or from the name of a method."""
     if isinstance(measure, str):
         if measure not in ("r0", "growth_rate"):
             raise ValueError(unknown_name("measure", measure, ("r0", "growth_rate")))
-        return lambda model: getattr(model, measure)()
+        return lambda model: getattr(model, measure)(**arguments)
     if not callable(measure):
         raise TypeError(f"measure must be a function of a model, such as am.Model.r0: {measure!r}.")
     return measure
@@ -83,7 +86,10 @@ def crossings(surplus: Callable[[float], float], values: Sequence[float]) -> lis
     return sorted(found)
 
 
-def threshold(build: Build, name: str, bracket: Sequence[float], *, at: Any = None) -> float:
+@showing_progress("threshold")
+def threshold(
+    build: Build, name: str, bracket: Sequence[float], *, at: Any = None, population: Any = None
+) -> float:
     """The value of a parameter at which R0 = 1.
 
     Parameters
@@ -94,7 +100,7 @@ def threshold(build: Build, name: str, bracket: Sequence[float], *, at: Any = No
         The keyword of `build` to vary.
     bracket : (low, high)
         Where to look. It is an error if R0 does not cross 1 there, or is seen to do so twice.
-    at : optional
+    at, population : optional
         As in `Model.r0`.
     """
     parameters_of(build, [name])
@@ -104,7 +110,7 @@ def threshold(build: Build, name: str, bracket: Sequence[float], *, at: Any = No
     def surplus(value: float) -> float:
         if value not in seen:
             try:
-                seen[value] = built(build, {name: value}).r0(at)
+                seen[value] = built(build, {name: value}).r0(at, population=population)
             except InfiniteR0:  # as when the bracket of a recovery rate starts at 0
                 seen[value] = math.inf
         return min(seen[value] - 1, 1e12)
@@ -129,6 +135,7 @@ def threshold(build: Build, name: str, bracket: Sequence[float], *, at: Any = No
     return float(found[0])
 
 
+@showing_progress("sensitivity")
 def sensitivity(
     build: Build, measure: Measure | None = None, *, at: Any = None, **values: Any
 ) -> dict[str, Any]:
@@ -140,8 +147,9 @@ def sensitivity(
         Returns a `Model`. Every parameter whose value is a number is varied.
     measure : function of a model, optional
         The default is R0.
-    at : optional
-        As in `Model.r0`, for the default measure.
+    at, population : optional
+        As in `Model.r0`, for the default measure. A `population` that is a number, or that
+        `build` takes as a parameter, is one of `values`.
     **values
         Parameter values to use in place of the defaults of `build`.
 
@@ -151,9 +159,16 @@ def sensitivity(
         (p/m) ∂m/∂p by name. A whole number that `build` does not let vary, such as a count of
         stages, is left out.
     """
-    if measure is not None and at is not None:
-        raise TypeError("at= serves the default measure only. Use it inside your own measure.")
-    evaluate = (lambda model: model.r0(at)) if measure is None else as_measure(measure)
+    people = values.get("population")
+    is_state = isinstance(people, State) or hasattr(people, "items") or people is None
+    ours = is_state and "population" not in parameters_of(build, ())
+    where = {"at": at, "population": values.pop("population", None) if ours else None}
+    given = {name: value for name, value in where.items() if value is not None}
+    if given and not isinstance(measure, str | None):
+        raise TypeError(
+            f"{min(given)}= serves the default measure only. Use it inside your own measure."
+        )
+    evaluate = as_measure("r0" if measure is None else measure, **given)
     point = {**parameters_of(build, values), **values}
     numbers = {k: v for k, v in point.items() if is_number(v) and not isinstance(v, bool)}
     base = np.asarray(evaluate(built(build, values)), dtype=float)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import itertools
 import math
 import pickle
+import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence, Sized
 from concurrent.futures import Executor, as_completed
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
+from agemodels._analysis.progress import showing_progress
 from agemodels._studies.parameters import Build, Measure, as_measure, built, parameters_of
 
 _MOST_POINTS = 10_000_000
@@ -66,14 +68,12 @@ def sweep(
     from tqdm import tqdm
 
     parameters_of(build, grids)
+    _check_count([_length(grid) for grid in grids.values()])
     axes = {name: _checked_grid(name, grid) for name, grid in grids.items()}
     shape = tuple(map(len, axes.values()))
     if not axes:
         raise ValueError("there is nothing to sweep. Name a parameter and its values: psi=[0, 1].")
-    if math.prod(shape) > _MOST_POINTS:
-        raise ValueError(
-            f"the grids have {math.prod(shape):,} points; the limit is {_MOST_POINTS:,}."
-        )
+    _check_count(shape)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     job = build, as_measure(measure)
     results: list[Any] = [None] * len(points)
@@ -91,8 +91,23 @@ def sweep(
     return _assemble(results, shape)
 
 
+def _length(grid: Any) -> int:
+    """The length of a grid that has one, without listing it."""
+    if isinstance(grid, range):  # len() overflows for a long one
+        return max(-((grid.start - grid.stop) // grid.step), 0)
+    return len(grid) if isinstance(grid, Sized) and np.iterable(grid) else 1
+
+
+def _check_count(lengths: Sequence[int]) -> None:
+    if (count := math.prod(lengths)) > _MOST_POINTS:
+        raise ValueError(
+            f"the grids have {count:,} points or more; the limit, for memory, is {_MOST_POINTS:,}."
+        )
+
+
 def _checked_grid(name: str, grid: Any) -> list[Any]:
-    if isinstance(grid, str) or not np.iterable(grid) or not (values := list(grid)):
+    listable = np.iterable(grid) and not isinstance(grid, str)
+    if not (values := list(itertools.islice(grid, _MOST_POINTS + 1)) if listable else []):
         raise ValueError(
             f"{name} must be a sequence of values, not {grid!r}. For one, use [value]."
         )
@@ -101,13 +116,14 @@ def _checked_grid(name: str, grid: Any) -> list[Any]:
 
 def _attempt(build: Build, measure: Any, point: Point) -> Any:
     try:
-        return measure(built(build, point))
+        with showing_progress(None):
+            return measure(built(build, point))
     except Exception as fault:
         return _Failure.of(fault)
 
 
 def _work(parcel: bytes) -> bytes:
-    job, points = pickle.loads(parcel)
+    job, points, _ = pickle.loads(parcel)
     return cloudpickle.dumps([_attempt(*job, point) for point in points])  # type: ignore[call-arg]
 
 
@@ -123,7 +139,8 @@ def _farm_out(
     try:
         for start in range(0, len(points), size):
             # The standard pickler refuses lambdas and functions defined in a notebook.
-            parcel = cloudpickle.dumps((job, points[start : start + size]))
+            # The token keeps Dask from merging calls whose points are equal.
+            parcel = cloudpickle.dumps((job, points[start : start + size], uuid.uuid4().bytes))
             futures[pool.submit(_work, parcel)] = range(start, min(start + size, len(points)))
         for future in as_completed(futures):
             try:

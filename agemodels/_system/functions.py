@@ -88,6 +88,10 @@ class Feedback:
     reads : tuple of str
         The compartments that it was seen to read on a few trial populations. A branch in the
         function can hide others, so this is for display only.
+    seen : set of str
+        The compartments that it has read in all calls so far.
+    groups : int
+        The number of its results.
     """
 
     def __init__(
@@ -100,13 +104,14 @@ class Feedback:
         self.function, self.label, self._groups = function, label, groups
         self._position = {name: k for k, name in enumerate(compartments)}
         self._shape = (len(compartments),) + (() if groups.labels is None else (groups.count,))
-        self._read: set[str] = set()
+        self.seen: set[str] = set()
+        self.groups = groups.count
         for size in (1.0, 1e-6, 1e9):
             try:
                 self.raw(np.full(len(compartments) * groups.count, size))
             except InvalidValue:
                 continue  # The model may never come near this population.
-        self.reads = tuple(name for name in compartments if name in self._read)
+        self.reads = tuple(name for name in compartments if name in self.seen)
 
     def raw(self, sizes: Array) -> Array:
         """The user's values, valid or not: (..., states) sizes give (..., groups) factors."""
@@ -130,7 +135,7 @@ class Feedback:
 
     def _at(self, population: Array) -> Any:
         try:
-            value = self.function(_Sizes(self._position, population, self._read))
+            value = self.function(_Sizes(self._position, population, self.seen))
         except _UnknownCompartment as fault:
             message = unknown_name("compartment", fault.args[0], self._position)
             raise ValueError(f"{self.label}: {message}") from None
@@ -154,5 +159,5 @@ class Feedback:
 
     def _at_sizes(self, sizes: Array) -> str:
         totals = sizes.reshape(len(self._position), -1).sum(axis=1)
-        pairs = [f"{c} = {totals[k]:.6g}" for c, k in self._position.items() if c in self._read]
+        pairs = [f"{c} = {totals[k]:.6g}" for c, k in self._position.items() if c in self.seen]
         return f" at {', '.join(pairs)}" if pairs else ""

@@ -113,11 +113,16 @@ def test_many_groups_that_never_meet():
     assert state["S"] == exactly(np.minimum(0.1 / beta, 1))
 
 
-def test_a_population_that_outgrows_its_deaths_is_refused():
-    model = am.Model(["S", "I", "R"], [*sir().flows[1:], am.Production("S", "S", 0.02)])
+@pytest.mark.parametrize("immigration", [0, 1e-9, 0.01])
+def test_disease_checks_a_population_that_outgrows_its_deaths(immigration):
+    flows = [*sir(births=immigration).flows, am.Production("S", "S", 0.02)]
+    model = am.Model(["S", "I", "R"], flows)
+    (endemic,) = model.endemic()
+    assert sizes(endemic, "SI") == exactly([0.22, (immigration + 0.01 * 0.22) / 0.11])
     assert model.r0(at={"S": 1}) == exactly(0.5 / 0.11)
-    with pytest.raises(ValueError, match="births by Production"):
-        model.endemic(at={"S": 1})
+    for analysis in (model.r0, model.disease_free):
+        with pytest.raises(ValueError, match=r"nothing checks them.*at="):
+            analysis()
 
 
 def test_a_closed_population_keeps_its_size():
