@@ -22,11 +22,7 @@ def refresh(path: Path) -> list[str]:
     paper = path.stem if path.parent.name == "paper_reproductions" else None
     notebook = read_notebook(path)
     if paper:
-        counts = [
-            name for name, value in read_defaults(notebook, paper).items() if type(value) is int
-        ]
-        if counts:
-            print(f"{paper}: -p takes only whole numbers for {', '.join(counts)} (1, not 1.0)")
+        read_defaults(notebook, paper)  # refuses a cell that -p could not read
     with tempfile.TemporaryDirectory() as staging:
         executed = Execution(notebook, path.parent, Path(staging)).run()
         notebook = tidied(executed)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from agemodels._display.text_table import TextTable
 
@@ -45,6 +46,9 @@ class Claim:
                 f"{self.id!r} has the verdict {self.verdict!r}; use one of {', '.join(VERDICTS)}"
             )
         check_severity(self.id, self.severity)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(claims_table([self])))
 
     def _repr_html_(self) -> str:
         return claims_table([self])._repr_html_()

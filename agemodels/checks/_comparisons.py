@@ -62,7 +62,8 @@ def below(
     if excess.max() > 0:
         worst = np.argmax(excess)
         sides = [number(side.flat[worst], 3, zero=atol) for side in (values, limits)]
-        return Check(False, about(what, f"false, at worst {sides[0]} against {sides[1]}"), ratio)
+        finding = f"{'at worst ' * (values.size > 1)}{sides[0]}, above the bound of {sides[1]}"
+        return Check(False, about(what, finding), ratio)
     if np.isnan(ratio):
         return Check(True, about(what, f"true at all {values.size} points"))
     finding = f"true, with at most {number(ratio, 2, zero=1e-9)} of the bound"
