@@ -77,8 +77,7 @@ $(BIN)/pip:
 $(READY): pyproject.toml requirements.txt | $(BIN)/pip
 	$(INSTALL) --requirement requirements.txt --editable .
 	$(BIN)/python -c "import matplotlib.font_manager"
-	@echo "Compiling the solver, once"
-	$(BIN)/python -c "import agemodels as am; am.Model(['A'], []).simulate({}, 1)"
+	$(BIN)/python -m agemodels._cli.warm_up
 	touch $@
 
 $(READY)-%: $(READY) requirements-extras.txt

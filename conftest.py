@@ -16,3 +16,6 @@ def pytest_collection_finish(session):
     package = importlib.import_module("agemodels")
     for module in pkgutil.walk_packages(package.__path__, "agemodels."):
         importlib.import_module(module.name)
+    # A kernel that had to compile would say so in a validated output.
+    if any(item.path.suffix == ".ipynb" for item in session.items):
+        importlib.import_module("agemodels._cli.warm_up").warm_up()

@@ -6,7 +6,7 @@ import queue
 import re
 import textwrap
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
 from agemodels._cli.errors import NotebookError, UsageError
+from agemodels._cli.warm_up import warm_up
 
 OUTPUT_VARIABLE = "AGEMODELS_OUTPUT"
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -46,6 +47,12 @@ def with_parameters(notebook: NotebookNode, values: Mapping[str, Any]) -> Notebo
             notebook, dict(values), kernel_name="python3", language="python"
         )
     return notebook
+
+
+def compile_for(notebooks: Iterable[NotebookNode]) -> None:
+    """Compile here and once, where the user sees why it takes a while, and not in each kernel."""
+    if any(".simulate(" in cell.source for notebook in notebooks for cell in notebook.cells):
+        warm_up()
 
 
 class _ThisInterpreter(KernelSpecManager):

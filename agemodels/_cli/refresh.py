@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from agemodels._cli.errors import NotebookError, UsageError
-from agemodels._cli.execute import Execution, read_notebook
+from agemodels._cli.execute import Execution, compile_for, read_notebook
 from agemodels._cli.parameters import read_defaults
 from agemodels._cli.results import drawn_figures, failed_claims, read_ledger, replace_files, tally
 from agemodels._cli.tidy import faults, tidied, to_bytes, widget_errors
@@ -23,6 +23,7 @@ def refresh(path: Path) -> list[str]:
     notebook = read_notebook(path)
     if paper:
         read_defaults(notebook, paper)  # refuses a cell that -p could not read
+    compile_for([notebook])
     with tempfile.TemporaryDirectory() as staging:
         executed = Execution(notebook, path.parent, Path(staging)).run()
         notebook = tidied(executed)

@@ -16,7 +16,7 @@ from nbformat import NotebookNode
 from tqdm import tqdm
 
 from agemodels._cli.errors import NotebookError, UsageError, nearest_hint
-from agemodels._cli.execute import Execution, read_notebook, with_parameters
+from agemodels._cli.execute import Execution, compile_for, read_notebook, with_parameters
 from agemodels._cli.ownership import own_files, places_aside, stamped
 from agemodels._cli.parameters import parse_value, read_defaults
 from agemodels._cli.results import drawn_figures, failed_claims, read_ledger, replace_files, tally
@@ -43,6 +43,7 @@ def reproduce(
     for paper in papers:
         settings = ", ".join(f"{name} = {value!r}" for name, value in paper.overrides.items())
         print(f"{paper.name}: running with {settings or 'its own parameters'}", flush=True)
+    compile_for(paper.notebook for paper in papers)
     with tempfile.TemporaryDirectory() as staging:
         failures = _run_all(papers, Path(staging), out)
     if failures:

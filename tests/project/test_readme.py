@@ -7,20 +7,21 @@ import pytest
 
 from agemodels._cli.execute import read_notebook
 from agemodels._cli.shipped import find_papers
-from agemodels.checks._ledger import VERDICTS
+from agemodels.checks._claim import SEVERITIES
 
 ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize(("paper", "path"), find_papers(ROOT).items())
-def test_tally_of_verdicts(paper, path):
-    ledger = [cell for cell in read_notebook(path).cells if cell.cell_type == "code"][-1]
-    table = ledger.outputs[-1].data["text/html"]
-    stored = [table.count(f">{verdict}</td>") for verdict in VERDICTS]
+@pytest.mark.parametrize("paper", re.findall(r"^\| \[`(\w+)`\]", README, re.M))
+def test_tally_of_verdicts(paper):
+    cells = read_notebook(find_papers(ROOT)[paper]).cells
+    table = [cell for cell in cells if cell.cell_type == "code"][-1].outputs[-1].data["text/html"]
+    stored = [table.count(">holds</td>"), *(table.count(f" ({s})</td>") for s in SEVERITIES)]
     (row,) = (line for line in README.splitlines() if line.startswith(f"| [`{paper}`]"))
     assert [int(cell) for cell in row.split("|")[3:-1]] == stored
-    assert f"| {' | '.join(VERDICTS)} |" in README
+    assert sum(stored) == table.count("<tr>") - 1
+    assert f"| holds | {' | '.join(SEVERITIES)} |" in README
 
 
 @pytest.mark.parametrize(
