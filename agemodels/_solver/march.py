@@ -60,9 +60,12 @@ class March:
             raise
         finally:
             del callbacks[id(self)]
-        self.records[-1] = Record(*(part[: work.step["recorded"]] for part in self.records[-1]))
-        record = Record(*map(np.concatenate, zip(*self.records, strict=True)))
+        record = self._whole_record()
         return Solution(layout, work.rule, record, jumps.log, work.sizes)
+
+    def _whole_record(self) -> Record:
+        last = [part[: self.work.step["recorded"]] for part in self.records[-1]]
+        return Record(*map(np.concatenate, zip(*self.records[:-1], last, strict=True)))
 
     def _stops_until(self, goal: float) -> Array:
         after, before = self.work.now * (1 + 1e-11), goal * (1 - 1e-11)
@@ -114,7 +117,9 @@ class March:
         layout, now, sizes = self.layout, self.work.now, self.work.sizes
         largest = int(np.argmax(sizes))
         name = layout.system.describe(largest)
-        if sizes[largest] > 100 * layout.initial._sizes.sum():
+        record = self._whole_record()
+        earlier = record.sizes[record.times[:, 0] <= now / 2, largest, 0].max(initial=0.0)
+        if sizes[largest] > 100 * max(layout.initial._sizes.sum(), earlier):
             return ValueError(
                 f"the solution blows up near time {now:.6g}, where {name} has reached "
                 f"{sizes[largest]:.3g}. Check the flows that feed it, or stop earlier."
@@ -151,4 +156,15 @@ class March:
                 drives[own] = incidence(susceptible, pressure) / susceptible
         if self._feedbacks and math.isfinite((sizes := signals[network.states["signal"]]).sum()):
             for feedback, (fed, groups) in self._feedbacks.items():
-                drives[fed] *= feedback(sizes.T).T[groups]
+                drives[fed] *= _factors(feedback, sizes.T, self.work.step["tolerance"]).T[groups]
+
+
+def _factors(feedback: Feedback, sizes: Array, tolerance: float) -> Array:
+    """A feedback such as 1 − N/K may fall below 0 by as much as the error in the sizes explains."""
+    factors = feedback.raw(sizes)
+    if factors.min() >= 0 and factors.max() < math.inf:
+        return factors
+    doubt = np.abs(feedback.raw(sizes * (1 + tolerance)) - factors) + 1e-15
+    if np.isfinite(doubt).all() and (factors >= -doubt).all():
+        return np.maximum(factors, 0.0)
+    return feedback(sizes)  # which says what is wrong

@@ -1,0 +1,100 @@
+"""The cache of compiled code, tried on a copy of the package with a tiny function to compile."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import agemodels
+from agemodels._solver import cache
+
+PACKAGE = Path(agemodels.__file__).parent
+FILES = {
+    "__init__.py": "",
+    "limits.py": "FACTOR = 2.0\n",
+    "layout.py": "from typing import NamedTuple\nclass Pair(NamedTuple):\n a: float\n b: float\n",
+    "inner.py": (
+        "from agemodels._solver.jit import jit\nfrom agemodels.limits import FACTOR\n"
+        "@jit\ndef scaled(x):\n return FACTOR * x\n"
+    ),
+    "outer.py": (
+        "from agemodels._solver.jit import entry\nfrom agemodels.inner import scaled\n"
+        "from agemodels.layout import Pair\n@entry\ndef first(pair):\n return scaled(pair.a)\n"
+    ),
+}
+PROGRAM = (
+    "from agemodels.outer import Pair, first\n"
+    "print(first(Pair(a=1.0, b=5.0)), sum(first.dispatcher.stats.cache_hits.values()))"
+)
+
+
+@pytest.fixture
+def installed(tmp_path):
+    (tmp_path / "agemodels/_solver").mkdir(parents=True)
+    for name in ("__init__.py", "jit.py", "cache.py"):
+        shutil.copy(PACKAGE / "_solver" / name, tmp_path / "agemodels/_solver")
+    for name, text in FILES.items():
+        (tmp_path / "agemodels" / name).write_text(text)
+    return tmp_path
+
+
+def call(folder):
+    """The result, whether it came from the cache, and what the user was told."""
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment |= {"XDG_CACHE_HOME": str(folder / "cache"), "PYTHONPATH": str(folder)}
+    command = [sys.executable, "-B", "-c", PROGRAM]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    result, hits = done.stdout.split()
+    return float(result), hits == "1", done.stderr
+
+
+def test_an_upgrade_of_any_file_that_is_compiled_in_takes_effect(installed):
+    result, cached, message = call(installed)
+    assert (result, cached) == (2, False)
+    assert "compiling" in message
+    assert call(installed) == (2, True, "")
+    for name, old, new, expected in (
+        ("limits.py", "2.0", "3.0", 3),
+        ("inner.py", "* x", "+ x", 4),
+        ("layout.py", "a: float\n b", "b: float\n a", 4),
+    ):
+        (installed / "agemodels" / name).write_text(FILES[name].replace(old, new))
+        assert call(installed)[:2] == (expected, False)
+
+
+def test_it_works_with_nowhere_to_write(installed):
+    # Files stand where the folders would be, which stops a superuser too.
+    for name in ("cache", "agemodels/__pycache__", "agemodels/_solver/__pycache__"):
+        (installed / name).touch()
+    result, cached, message = call(installed)
+    assert (result, cached) == (2, False)
+    assert "NUMBA_CACHE_DIR" in message
+
+
+def test_only_the_versions_used_last_are_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    (tmp_path / "agemodels-first-notes").mkdir()
+    for version in range(20):
+        folder = cache.place("first", f"{version:020x}", b"").parent
+        folder.with_name(f"{folder.name}_numba").mkdir()
+        os.utime(folder, (version, version))
+        cache.place("first", f"{0:020x}", b"")
+    kept = {path.name.split("-")[2] for path in tmp_path.iterdir()}
+    versions = [f"{version:020x}" for version in (0, 15, 16, 17, 18, 19)]
+    assert kept == {"notes", *versions, *(f"{version}_numba" for version in versions)}
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value"),
+    [("polynomials", "TERMS", 8), ("implicit", "_LEAK", 1.0), ("lookup", "TERMS", 8)],
+)
+def test_the_real_fingerprint_reaches_constants_in_other_files(module, name, value, monkeypatch):
+    from agemodels._solver.compiled import steps
+
+    before = cache.fingerprint(steps.__name__)
+    monkeypatch.setattr(f"agemodels._solver.compiled.{module}.{name}", value)
+    assert cache.fingerprint(steps.__name__) != before
