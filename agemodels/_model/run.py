@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._language.errors import check_memory
+from agemodels._language.errors import check_memory, warn_of_input
 from agemodels._language.forms import Array, increasing, is_number, non_negative
 from agemodels._system.state import Portable, State, checked_ages
 from agemodels._system.system import System
@@ -182,9 +182,23 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     times = _output_times(t)
     _refuse_empty_crowds(system, initial._sizes)
     start = initial.time if start is None else non_negative(start, "start")
+    _warn_of_absolute_times(times[-1:] if is_number(t) else times, start)
     # A run that ends at 0 still needs a step from which to read its flows.
     layout = Layout(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
     return Run(times, solve(layout, times, float(rtol)))
+
+
+def _warn_of_absolute_times(times: Array, start: float) -> None:
+    """Times that carry on from `start`, and not from 0, were probably read off the same clock."""
+    lead, spacing = times[0] - start, float(np.diff(times[:3]).max(initial=0.0))
+    carry_on = spacing > 0 and lead <= 1.001 * spacing and start > 2 * spacing
+    are_years = start >= 1000 and start < times[-1] < 1.1 * start
+    if lead >= -1e-12 * start and (carry_on or are_years):
+        warn_of_input(
+            f"t counts from the start of the run, so t = {times[-1]:g} lies that long after the "
+            f"start at {start:g}, at time {start + times[-1]:g}. If t holds readings of the same "
+            f"clock, subtract {start:g} from it. If it is meant, include 0 in t to say so."
+        )
 
 
 def _refuse_empty_crowds(system: System, sizes: Array) -> None:

@@ -69,6 +69,7 @@ PIECE = record(
 )
 ROW = record(
     series=VECTOR,  # one kernel on one piece, over exp(log_scale)
+    powers=VECTOR,  # the same polynomial, in powers of x
     head=VECTOR,  # the kernel from age 0 to the end of the piece, as one series
     bound=float,  # its largest value from this piece on
 )
@@ -204,6 +205,7 @@ SCRATCH = record(
     nodal=VECTOR,
     first=VECTOR,
     second=VECTOR,
+    third=VECTOR,
     basis=ROWS,  # [node, k]: Legendre polynomials on part of a cell
     whole=ROWS,  # and on all of it
     matrix=MATRIX,

@@ -14,7 +14,7 @@ from agemodels._solver.arrays import as_cells
 from agemodels._solver.stays import Stay
 from agemodels._solver.tables import convolution_table
 from agemodels._system.curves import TERMS, TO_COEFFICIENTS, WEIGHTS, fit, gauss_points, with_edges
-from agemodels._system.kernels import constant_from, tabulate
+from agemodels._system.kernels import MARGIN, constant_from, tabulate
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 
@@ -45,7 +45,7 @@ class Block:
         self.kernels = tabulate(
             stay.exit_rates,
             stay.weights,
-            horizon=(oldest + span) * (1 + 1e-6),
+            horizon=(oldest + span) * MARGIN,
             oldest=oldest,
         )
         counted = [stay.exits.index(f) for f in stay.counted_exits]

@@ -14,11 +14,12 @@ from agemodels._solver.arrays import Record
 from agemodels._solver.cohorts.follower import Follower
 from agemodels._solver.compiled.python import callbacks
 from agemodels._solver.compiled.steps import advance
+from agemodels._solver.environment import UserFunctions
 from agemodels._solver.jumps import Jumps
 from agemodels._solver.layout import Layout, distinct
 from agemodels._solver.solution import Solution
 from agemodels._solver.workspace import Settings, Workspace
-from agemodels._system.functions import Feedback, InvalidValue, UserFunction
+from agemodels._system.functions import InvalidValue
 
 
 class March:
@@ -32,15 +33,8 @@ class March:
         self._fault: InvalidValue | None = None
         self.followers = [Follower(self.work, k) for k in range(len(layout.families))]
 
-        self._incidences: dict[UserFunction, list[int]] = {}
-        feedbacks: dict[Feedback, list[tuple[int, int]]] = {}
-        for f, flux in enumerate(layout.fluxes):
-            if flux.incidence:
-                self._incidences.setdefault(flux.incidence, []).append(f)
-            if flux.feedback:
-                feedbacks.setdefault(flux.feedback.function, []).append((f, flux.feedback.group))
-        self._feedbacks = {function: np.array(pairs).T for function, pairs in feedbacks.items()}
-        self.work.step["has_user_functions"] = bool(self._incidences or feedbacks)
+        self.functions = UserFunctions(self.work)
+        self.work.step["has_user_functions"] = bool(self.functions)
         self.work.step["key"] = id(self)
 
     def run(self, report: Callable[[float], None] = lambda time: None) -> Solution:
@@ -60,6 +54,7 @@ class March:
             raise
         finally:
             del callbacks[id(self)]
+        self.functions.check_accepted()
         record = self._whole_record()
         return Solution(layout, work.rule, record, jumps.log, work.sizes)
 
@@ -124,7 +119,7 @@ class March:
                 f"the solution blows up near time {now:.6g}, where {name} has reached "
                 f"{sizes[largest]:.3g}. Check the flows that feed it, or stop earlier."
             )
-        labels = " and ".join(feedback.label for feedback in self._feedbacks)
+        labels = " and ".join(feedback.label for feedback in self.functions.feedbacks)
         suspects = "the incidence, the saturation and the infectivities"
         return ValueError(
             f"the solution cannot be followed past time {now:.6g}: a flow there is infinite or "
@@ -133,38 +128,14 @@ class March:
 
     def _answer(self, task: int, family: int) -> None:
         """Called from the compiled loop. If a user's function fails, a shorter step is tried."""
+        self.functions.check_accepted()
         try:
             if task == arrays.SOLVE_FAMILY:
                 self.followers[family].solve()
             else:
                 with np.errstate(all="ignore"):
-                    self._apply_user_functions()
+                    self.functions.apply()
         except InvalidValue as fault:
             self._fault, network = fault, self.work.network
             network.fluxes["drive"][network.unknowns["flux"][0]] = math.nan
             network.signals["values"][:, 1 : 1 + self.work.step["stages"]] = math.nan
-
-    def _apply_user_functions(self) -> None:
-        """Turn each pressure J into the force of infection f(S, J)/S, and apply the feedbacks."""
-        network, stages = self.work.network, len(self.work.rule.integrate)
-        fluxes, signals = network.fluxes, network.signals["values"][:, 1 : 1 + stages]
-        drives = fluxes["drive"][:, :stages]
-        for incidence, own in self._incidences.items():
-            susceptible = signals[fluxes["signal"][own]] * fluxes["constant"][own, None]
-            susceptible, pressure = np.maximum(susceptible, 1e-100), np.maximum(drives[own], 0.0)
-            if math.isfinite(susceptible.sum() + pressure.sum()):
-                drives[own] = incidence(susceptible, pressure) / susceptible
-        if self._feedbacks and math.isfinite((sizes := signals[network.states["signal"]]).sum()):
-            for feedback, (fed, groups) in self._feedbacks.items():
-                drives[fed] *= _factors(feedback, sizes.T, self.work.step["tolerance"]).T[groups]
-
-
-def _factors(feedback: Feedback, sizes: Array, tolerance: float) -> Array:
-    """A feedback such as 1 − N/K may fall below 0 by as much as the error in the sizes explains."""
-    factors = feedback.raw(sizes)
-    if factors.min() >= 0 and factors.max() < math.inf:
-        return factors
-    doubt = np.abs(feedback.raw(sizes * (1 + tolerance)) - factors) + 1e-15
-    if np.isfinite(doubt).all() and (factors >= -doubt).all():
-        return np.maximum(factors, 0.0)
-    return feedback(sizes)  # which says what is wrong

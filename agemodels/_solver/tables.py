@@ -10,6 +10,7 @@ import numpy as np
 from agemodels._language.forms import Array
 from agemodels._solver import arrays
 from agemodels._solver.arrays import Tables, records
+from agemodels._solver.compiled.polynomials import TO_POWERS
 from agemodels._system.curves import ANTIDERIVATIVE, TERMS
 from agemodels._system.kernels import Kernels
 from agemodels._system.rates import FunctionRate, Rate
@@ -19,6 +20,8 @@ _RUNNING = ANTIDERIVATIVE[:, :TERMS].copy()
 _RUNNING[:, -2] += ANTIDERIVATIVE[:, TERMS]
 _REMAINING = np.eye(TERMS, 1) * np.eye(1, TERMS) - _RUNNING / 2
 _FOLDS_THAT_MATTER = 60.0
+# A forcing's pulse is seen if it lasts 1/80,000 of the run, which is the widest gap between nodes.
+_COARSE_PIECES, _FINE_PIECES, _SAMPLES_A_PIECE = 128, 8192, 10
 
 
 class Table(NamedTuple):
@@ -78,10 +81,7 @@ def forcing_table(forcing: Rate, start: float, span: float) -> Table:
     """A forcing and its running integral, in time since `start`."""
     edges, breaks = np.array([0.0, span]), np.empty(0)
     if isinstance(forcing, FunctionRate):
-        # Samples fall less than one unit of time apart, on an unround grid that no jump lies on.
-        count = int(np.clip(span / 8, 128, 8192)) if forcing.opaque else 1
-        fractions = np.concatenate([[0.0], (np.arange(1, count) - 0.0123457) / count, [1.0]])
-        scan = forcing.scan_on(start + span * fractions)
+        scan = forcing.scan_on(_forcing_grid(forcing, start, span))
         if fault := scan.negative or scan.undefined:
             raise forcing.refuse(fault, "time")
         if scan.error > 1e-9:
@@ -98,6 +98,24 @@ def forcing_table(forcing: Rate, start: float, span: float) -> Table:
     totals[1:, 0] += np.cumsum(values[:, 0] * width)[:-1]
     inside = breaks[(breaks > 0) & (breaks < span)]
     return Table(edges, np.zeros(len(width)), np.stack([values, totals]), inside)
+
+
+def _forcing_grid(forcing: FunctionRate, start: float, span: float) -> Array:
+    """Pieces that are short wherever evenly spaced samples show a sudden change."""
+    if not forcing.opaque:
+        return np.array([start, start + span])
+    samples = _FINE_PIECES * _SAMPLES_A_PIECE
+    times = np.linspace(start + 0.38 * span / samples, start + span, samples, endpoint=False)
+    # In parts, since a function that fails at one time is called point by point for that part.
+    values = np.concatenate([forcing.raw(part) for part in times.reshape(16, -1)])
+    peak = np.abs(values).max(initial=0.0, where=np.isfinite(values))
+    with np.errstate(all="ignore"):
+        sudden = np.flatnonzero(~(np.abs(np.diff(values, 6)) <= 1e-9 * peak))
+    kept = np.arange(_FINE_PIECES + 3) % (_FINE_PIECES // _COARSE_PIECES) == 0
+    kept[(sudden // _SAMPLES_A_PIECE)[:, None] + np.arange(3)] = True
+    # An unround grid, on which no jump lies.
+    inner = (np.flatnonzero(kept[1:_FINE_PIECES]) + 1 - 0.0123457) / _FINE_PIECES
+    return start + span * np.concatenate([[0.0], inner, [1.0]])
 
 
 def pack(tables: Sequence[Table], members: Sequence[int]) -> Tables:
@@ -135,7 +153,8 @@ def _starts(counts: np.ndarray) -> np.ndarray:
 
 
 def _fill_rows(table: Table, rows: np.ndarray) -> None:
-    rows["series"] = table.series.transpose(1, 0, 2).reshape(-1, TERMS)
+    series = table.series.transpose(1, 0, 2).reshape(-1, TERMS)
+    rows["series"], rows["powers"] = series, series @ TO_POWERS
     logs = np.log(np.abs(table.series).sum(axis=2) + 1e-320) + table.log_scale
     later = np.maximum.accumulate(logs[:, ::-1], axis=1)[:, ::-1] - table.log_scale
     rows["bound"] = np.where(later > -730, np.exp(later), 0.0).T.ravel()

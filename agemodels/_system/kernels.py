@@ -28,6 +28,8 @@ from agemodels._system.rates import FixedRate, FunctionRate, Rate, Scan, Waiting
 _FOLDS_PER_PIECE = 3.3  # what one polynomial follows to 13 digits
 _MOST_FOLDS = 150_000.0
 _OLDEST_AGE = 1e30
+MARGIN = 1 + 1e-6
+"""A horizon may be this much beyond the oldest age needed. Rates need not be valid in between."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ def tabulate(
     grid = _by_folds(grid, folds)
     for rate, scan in scans.items():
         grid = with_edges(grid, scan.detail)
-        refuse_invalid(rate, scan, exits, grid[-1], oldest)
+        refuse_invalid(rate, scan, exits, min(grid[-1], horizon / MARGIN), oldest)
     sampler = _Sampler(exits, weights, bare, {rate: scan.noise for rate, scan in scans.items()})
     fitted, breaks = fit_with_breaks(sampler, grid, breaks)
 

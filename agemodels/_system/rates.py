@@ -23,8 +23,10 @@ from agemodels._language.forms import (
     non_negative,
 )
 from agemodels._system.curves import TO_COEFFICIENTS, Curve, fit_with_breaks, geometric_grid
+from agemodels._system.survival import integrated_survival
 
 _NO_POINTS = np.empty(0)
+_OUT_OF_RANGE = (ValueError, LookupError)  # what an interpolator or a list raises there
 # With this many pieces an octave, a pulse is seen if it lasts 1% of the age at which it starts.
 _SCAN_PIECES_PER_OCTAVE = 8
 
@@ -114,17 +116,26 @@ class FunctionRate(Rate):
         self._scan: Scan | None = None
 
     def raw(self, points: Array) -> Array:
-        """The user's values as they come, valid or not."""
+        """The user's values as they come, valid or not. Beyond the range of its data, NaN."""
         if not self.opaque:
             return self.function(points)
         try:
-            return apply(self.function, points)
+            try:
+                return apply(self.function, points)
+            except _OUT_OF_RANGE:
+                return apply(self._or_nan, points)
         except Exception as fault:
             kind = TypeError if isinstance(fault, TypeError) else ValueError
             raise kind(
                 f"{self.label} could not be evaluated: {fault}. It must be a function that takes "
                 "one number and returns one number."
             ) from fault
+
+    def _or_nan(self, point: float) -> Any:
+        try:
+            return self.function(point)
+        except (*_OUT_OF_RANGE, ZeroDivisionError):
+            return math.nan
 
     def __call__(self, ages: Array) -> Array:
         """The values, with 0 for invalid ones: `scan` reports those, where they matter."""
@@ -212,9 +223,14 @@ class FunctionRate(Rate):
     def refuse(self, fault: tuple[float, float], variable: str = "age") -> ValueError:
         """The error for a point at which the function is negative, NaN or infinite."""
         point, value = fault
+        wrong, why = f"is {describe_bad(value)}", ""
+        try:
+            apply(self.function, np.array([point]))
+        except _OUT_OF_RANGE as cause:
+            wrong, why = "could not be evaluated", f" ({str(cause).rstrip('.')})"
         return ValueError(
-            f"{self.label} is {describe_bad(value)} at {variable} {round(point, 9):.6g}. It must "
-            f"be finite and 0 or more at every {variable}; am.Piecewise can confine it to a range."
+            f"{self.label} {wrong} at {variable} {round(point, 9):.6g}{why}. It must be finite "
+            f"and 0 or more at every {variable}; am.Piecewise can confine it to a range."
         )
 
 
@@ -267,14 +283,23 @@ class WaitingTime(Rate):
         if math.isnan(start):
             raise ValueError(f"{label} is a distribution with invalid parameters. Check them.")
         self.label, self.distribution, self.end = label, distribution, float(end)
-        # Not logsf, which for most families looks up the median on every call.
-        self._survival = getattr(distribution, "sf", None) or distribution.ccdf
+        self._start = max(float(start), 0.0)
         if start < 0 and (below := float(distribution.cdf(0.0))) > 1e-15:
             raise ValueError(
                 f"{label} is a distribution with mass below zero ({below:.3g}), but a waiting time "
                 "cannot be negative. Truncate it at 0, or use one such as gamma or lognorm."
             )
         self.breaks = np.array([point for point in (start, end) if 0 < point < math.inf], float)
+
+    @cached_property
+    def _survival(self) -> Callable[[Array], Array]:
+        """SciPy's own only where it has a formula: a classic family that defines its cdf."""
+        family = getattr(self.distribution, "dist", self.distribution)
+        # Not logsf, which for most families looks up the median on every call.
+        own = getattr(self.distribution, "sf", None) or self.distribution.ccdf
+        if hasattr(family, "sf") and "rv_continuous._cdf" not in repr(getattr(family, "_cdf", "")):
+            return own
+        return integrated_survival(self.log_density, self._start, self.end) or own
 
     def log_density(self, ages: Array) -> Array:
         """The logarithm of the probability density."""

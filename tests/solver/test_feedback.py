@@ -102,6 +102,14 @@ def test_feedback_scales_the_hazard_of_a_waiting_time():
     assert run["A"] == pytest.approx(1 / (1 + run.t**2), abs=1e-9)
 
 
+@pytest.mark.parametrize("rtol", [1e-3, 1e-10])
+def test_a_feedback_that_fades_into_round_off(rtol):
+    flows = [am.Production("N", "N", 1, feedback=lambda n: 1 - n["N"] / 1000)]
+    run = am.Model(["N"], flows).simulate({"N": 10}, 5000, rtol)
+    assert run["N"] == pytest.approx(1000 / (1 + 99 * np.exp(-run.t)), abs=1000 * rtol)
+    assert len(run._solution.edges) < 100
+
+
 def test_a_feedback_that_switches_once():
     flows = [am.Inflow("A", 1), am.Transition("A", "B", 0.1, feedback=lambda n: n["A"] > 2)]
     run = am.Model(["A", "B"], flows).simulate({}, [1, 5], 1e-8)

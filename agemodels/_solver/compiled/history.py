@@ -65,32 +65,35 @@ def _add_directly(
     people: Array,
 ) -> None:  # fmt: skip
     """Add a cell to the signals of a block with one member, for which moments would not pay."""
-    pieces, rows, uncut = tables.pieces, tables.rows, scratch.first
+    pieces, rows, channels = tables.pieces, tables.rows, tables.channels
+    uncut, youngest, oldest = scratch.first, scratch.second, scratch.third
     weigh_nodes(people, -1.0, 1.0, uncut)
-    youngest = piece_at(pieces, block, step.now - cell.entered_to)
     for i in range(step.stages + 1):
-        young, old = _ages(step, cell, i)
-        while youngest < block.pieces and pieces[block.first_piece + youngest].high <= young:
-            youngest += 1
-        for k in range(youngest, block.pieces):
-            piece = pieces[block.first_piece + k]
-            low, high, scale = piece.low, piece.high, math.exp(cell.log_scale + piece.log_scale)
-            if not matters(rows, tables.channels, block, k, scale):
-                break
-            start, stop, weighted = max(low, young), min(high, old), uncut
+        youngest[i], oldest[i] = _ages(step, cell, i)
+    for k in range(piece_at(pieces, block, youngest[0]), block.pieces):
+        piece = pieces[block.first_piece + k]
+        low, high = piece.low, piece.high
+        if low > oldest[step.stages]:
+            break
+        scale = math.exp(cell.log_scale + piece.log_scale)
+        if not matters(rows, channels, block, k, scale):
+            break
+        for i in range(step.stages + 1):
+            young, old = youngest[i], oldest[i]
+            if high <= young or (low >= old and low > young):
+                continue
+            start, stop, weighted, factor = max(low, young), min(high, old), uncut, scale
             if start > young or stop < old:
                 share, weighted = 1 / (old - young), scratch.nodal
                 first, last = 1 - 2 * (stop - young) * share, 1 - 2 * (start - young) * share
                 weigh_nodes(people, first, last, weighted)
-                scale = scale * (stop - start) * share
+                factor = scale * (stop - start) * share
             middle = ((start - low) + (stop - low)) / (high - low) - 1
             half = (start - stop) / (high - low)
             for c in range(block.channels):
-                series = rows[block.first_row + k * block.channels + c].series
-                total = sum_at_nodes(series, middle, half, weighted)
-                signals[block.first_signal + c].values[i] += scale * total
-            if high >= old:
-                break
+                powers = rows[block.first_row + k * block.channels + c].powers
+                total = sum_at_nodes(powers, middle, half, weighted)
+                signals[block.first_signal + c].values[i] += factor * total
 
 
 @jit

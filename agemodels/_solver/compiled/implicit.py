@@ -77,6 +77,25 @@ def _accelerate(iteration: Iteration, known: int) -> int:
 
 
 @jit
+def _is_harmless(step: Item, network: Network, f: int, change: float) -> bool:
+    """Whether that change in the drive of flux f is lost in the size of each state it touches.
+
+    A feedback such as 1 − N/K may be no larger than its own round-off, and so never settle.
+    """
+    flux, links, signals = network.fluxes[f], network.links, network.signals
+    people = change * flux.rate[step.stages - 1] * step.width
+    if flux.source >= 0:
+        people *= abs(signals[flux.signal].values[step.stages])
+    for s in range(len(network.states)):
+        state = network.states[s]
+        allowed = 1e-2 * step.tolerance * abs(signals[state.signal].values[step.stages])
+        for k in range(state.first_in, state.last_out if people > allowed else 0):
+            if links[k].to == f:
+                return False
+    return True
+
+
+@jit
 def converge(
     step: Item, scratch: Item, tables: Tables, network: Network, iteration: Iteration
 ) -> bool:
@@ -95,7 +114,7 @@ def converge(
             for i in range(stages):
                 values[i] = guess[u * stages + i]
         sweep(step, scratch, tables, network)
-        relative, excess, leaks = 0.0, 0.0, False
+        excess, close = 0.0, True
         for u in range(len(unknowns)):
             unknown, first = unknowns[u], u * stages
             values, size, change = _values(fluxes, unknown), TINY, 0.0
@@ -109,18 +128,23 @@ def converge(
             for i in range(stages):
                 image[first + i] = values[i]
                 residual[first + i] = (values[i] - guess[first + i]) / unknown.scale
-            relative = max(relative, change / size)
             allowed = 1e-2 * step.tolerance * size
             if not unknown.is_drive:
                 # Here a change is people gained or lost, so it is weighed against their number.
                 sizes = network.signals[network.states[fluxes[unknown.flux].source].signal].values
                 leak = _LEAK * max(abs(sizes[0]), abs(sizes[stages])) / step.width
                 allowed = min(allowed, max(leak, 4e-16 * size))
-                leaks |= change > max(100 * leak, 1e-12 * size)
+                close &= change <= max(100 * leak, 1e-12 * size)
+            if close and change >= max(1e-2 * step.tolerance, 1e-12) * size:
+                is_feedback = unknown.is_drive and not unknown.is_pressure
+                close = (
+                    stalls >= 2
+                    and is_feedback
+                    and _is_harmless(step, network, unknown.flux, change)
+                )
             excess = max(excess, change / allowed)
         stalls = stalls + 1 if excess > best / 2 else 0
-        close = relative < max(1e-2 * step.tolerance, 1e-12)
-        if excess <= 1 or (stalls >= 3 and close and not leaks):
+        if excess <= 1 or (stalls >= 3 and close):
             return True
         best = min(best, excess)
         known = _accelerate(iteration, known)

@@ -10,6 +10,7 @@ compiler would unroll it into scalar code; as it is, it takes several nodes at o
 from __future__ import annotations
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
 from agemodels._solver.jit import inlined, jit, jit_sums
@@ -17,6 +18,18 @@ from agemodels._system.curves import NODES, TERMS, WEIGHTS
 
 _RISE = np.array([(2 * k + 1) / (k + 1) for k in range(TERMS)])
 _FALL = np.array([(k + 1) / (k + 2) for k in range(TERMS)])
+# Over their leading coefficients, the polynomials obey pₖ₊₂ = x pₖ₊₁ − _GAP[k] pₖ.
+_LEADING = np.cumprod([1.0, *_RISE[:-1]])
+_GAP = np.array([k**2 / (4 * k**2 - 1) for k in range(1, TERMS + 1)])
+
+TO_POWERS = np.array(
+    [np.pad(legendre.leg2poly(np.eye(k + 1)[k]), (0, TERMS - 1 - k)) for k in range(TERMS)]
+)
+"""series @ this = the coefficients of 1, x, x², ...
+
+Powers take half the work to sum. They lose no digits if the series has converged, as that of a
+kernel has. That of a cell or a head may not have.
+"""
 
 
 @inlined
@@ -24,7 +37,7 @@ def _clenshaw(series: Array, place: float) -> float:
     latest = later = 0.0
     for j in range(TERMS):
         k = TERMS - 1 - j
-        latest, later = series[k] - _FALL[k] * later + _RISE[k] * place * latest, latest
+        latest, later = _LEADING[k] * series[k] - _GAP[k] * later + place * latest, latest
     return latest
 
 
@@ -43,11 +56,16 @@ def weigh_nodes(series: Array, first: float, last: float, out: Array) -> None:
 
 
 @jit_sums
-def sum_at_nodes(series: Array, middle: float, half: float, weights: Array) -> float:
-    """The weighted sum of a series over the Gauss nodes of middle ± half."""
+def sum_at_nodes(powers: Array, middle: float, half: float, weights: Array) -> float:
+    """The weighted sum of a polynomial over the Gauss nodes of middle ± half."""
     total = 0.0
     for m in range(len(weights)):
-        total += _clenshaw(series, middle + half * NODES[m]) * weights[m]
+        place, even, odd = middle + half * NODES[m], 0.0, 0.0
+        square = place * place
+        for j in range(TERMS // 2):
+            even = even * square + powers[TERMS - 2 - 2 * j]
+            odd = odd * square + powers[TERMS - 1 - 2 * j]
+        total += (even + place * odd) * weights[m]
     return total
 
 
