@@ -14,10 +14,11 @@ MEASUREMENTS = {
         throughput.outbreak,
         throughput.century,
         throughput.groups,
+        throughput.pulses,
+        throughput.feedback,
         throughput.r0_grid,
         throughput.two_processes,
         waiting.start_up,
-        waiting.after_compiling,
         waiting.slider,
         waiting.memory,
     )
@@ -27,10 +28,15 @@ MEASUREMENTS = {
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(MEASUREMENTS):
         sys.exit(f"unknown benchmark {min(unknown)!r}. Choose from: {', '.join(MEASUREMENTS)}.")
-    print("| problem | agemodels | baseline | ratio | target |\n|---|---|---|---|---|")
+    print("| problem | agemodels | baseline | ratio |\n|---|---|---|---|")
+    rows = []
     for name in names or MEASUREMENTS:
         for row in MEASUREMENTS[name]():
+            rows.append(row)
             print(row.markdown(), flush=True)
+    for row in rows:
+        if row.met is not None and not row.met:
+            print(f"\nMissed: {row.problem}. The target is: {row.target}.")
     if not names:
         Path("results").mkdir(exist_ok=True)
         work_precision.draw(Path("results/work_precision.png"))

@@ -95,6 +95,29 @@ def century(rtol: float, method: str = "LSODA", centuries: int = 1) -> np.ndarra
     return _chain(slope, start, problems.century_days(centuries), (1, 4, 4, 3), method, rtol)
 
 
+def pulses(rtol: float) -> np.ndarray:
+    """The chain, started afresh after each pulse."""
+
+    def slope(y: np.ndarray, t: float) -> np.ndarray:
+        s, i, _, v1, v2, v3 = y.tolist()
+        return [0.02 + v3 - 1.5 * s * i, 1.5 * s * i - i, i, -v1, v1 - v2, v2 - v3] - 0.02 * y
+
+    rows = [np.array([0.9, 0.01, 0, 0, 0, 0])]
+    for time in problems.PULSE_TIMES[:-1]:
+        start = rows[-1] + (0.05 * rows[-1][0] if time else 0) * np.array([-1, 0, 0, 1, 0, 0])
+        rows.append(integrate.odeint(slope, start, (0, 1), rtol=rtol, atol=1e-4 * rtol)[1])
+    return np.add.reduceat(rows, range(4), 1)
+
+
+def rabies(rtol: float, method: str = "LSODA") -> np.ndarray:
+    def slope(t: float, state: np.ndarray) -> list[float]:
+        x, i, y = state.tolist()
+        death, new = 0.5 + 0.25 * (x + i + y), 80 * x * y
+        return [(1 - death) * x - new, new - (13 + death) * i, 13 * i - (73 + death) * y]
+
+    return _chain(slope, np.array([2, 0, 0.01]), problems.RABIES_YEARS, (1, 1, 1), method, rtol)
+
+
 @numba.njit(cache=True, fastmath=True)
 def relapse_by_euler() -> np.ndarray:
     """The paper's scheme: explicit Euler, upwind in age, with steps of 0.01 and ages to 100."""

@@ -14,7 +14,7 @@ Call = Callable[[], Any]
 
 
 class Row(NamedTuple):
-    """One line of the report. `met` is None where there is no target."""
+    """One line of the table. A `target` that is not `met` is reported below it."""
 
     problem: str
     ours: str
@@ -24,11 +24,10 @@ class Row(NamedTuple):
     met: bool | None = None
 
     def markdown(self) -> str:
-        verdict = {True: ": met", False: ": **missed**", None: ""}[self.met]
-        return f"| {' | '.join(self[:4])} | {self.target}{verdict} |"
+        return f"| {' | '.join(self[:4])} |"
 
 
-def seconds(*calls: Call, budget: float = 3.0) -> list[float]:
+def seconds(*calls: Call, budget: float = 2.0) -> list[float]:
     """The best warm time of each call. They take turns, so that a busy moment slows them all."""
     for call in calls:
         call()

@@ -16,6 +16,8 @@ SEEDED = {"S": 0.999, "E": 0.001}
 RELAPSING = {"S": 2.5, "V": 0.0002, "E": 0.2, "R": 0.3, "I": am.Piecewise([0, 100], [0.2])}
 RELAPSE_DAYS = np.arange(3001.0)
 OUTBREAK_DAYS = np.arange(151.0)
+PULSE_TIMES = np.arange(2001.0)
+RABIES_YEARS = np.linspace(0, 50, 601)
 FRACTIONAL_SHAPES = (3.7, 4.3, 2.6)
 
 
@@ -77,6 +79,30 @@ def century_model(beta: float = 0.5, shapes: Sequence[float] = (4, 4, 3)) -> am.
 
 def century(rtol: float, shapes: Sequence[float] = (4, 4, 3), centuries: int = 1) -> am.Run:
     return century_model(shapes=shapes).simulate(SEEDED, century_days(centuries), rtol)
+
+
+def pulses(rtol: float) -> am.Run:
+    flows = [
+        am.Inflow("S", 0.02),
+        am.Death(0.02),
+        am.Infection("S", "I", by={"I": 1.5}),
+        am.Transition("I", "R", 1),
+        am.Transition("V", "S", _gamma(3, 3)),
+        am.Pulse("S", "V", 0.05, every=1),
+    ]
+    return am.Model(list("SIRV"), flows).simulate({"S": 0.9, "I": 0.01}, PULSE_TIMES, rtol)
+
+
+def rabies(rtol: float) -> am.Run:
+    flows = [
+        am.Production("X", "X", 1),
+        am.Death(0.5),
+        am.Death(0.25, feedback=lambda n: n["X"] + n["I"] + n["Y"]),
+        am.Death(73, of="Y"),
+        am.Infection("X", "I", by={"Y": 80}),
+        am.Transition("I", "Y", 13),
+    ]
+    return am.Model(list("XIY"), flows).simulate({"X": 2, "Y": 0.01}, RABIES_YEARS, rtol)
 
 
 def infectious_at_the_end(model: am.Model) -> float:

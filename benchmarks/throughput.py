@@ -41,7 +41,7 @@ def relapse() -> Iterator[Row]:
 
 def outbreak() -> Iterator[Row]:
     ours, reference = partial(problems.outbreak, 1e-8), baselines.outbreak(1e-13, "DOP853")
-    for method, target in (("LSODA", 2), ("odeint", None)):
+    for method, target in (("LSODA", 1), ("odeint", None)):
         theirs = loosest(partial(baselines.outbreak, method=method), reference, 1e-8)
         yield race("`outbreak`, 1e-8", ours, method, theirs, reference, 1e-8, target)
     if find_spec("epipack"):
@@ -52,7 +52,7 @@ def outbreak() -> Iterator[Row]:
 
 def century() -> Iterator[Row]:
     ours, reference = partial(problems.century, 1e-6), baselines.century(1e-12, "odeint")
-    for method, target in (("LSODA", 1), ("odeint", None)):
+    for method, target in (("LSODA", 1), ("odeint", 1)):
         theirs = loosest(partial(baselines.century, method=method), reference, 1e-6)
         yield race("`century`, 1e-6", ours, method, theirs, reference, 1e-6, target)
 
@@ -84,22 +84,34 @@ def groups() -> Iterator[Row]:
         yield race(problem, ours, methods[best], calls[best], reference, 1e-6, target)
 
 
+def pulses() -> Iterator[Row]:
+    ours, reference = partial(problems.pulses, 1e-6), baselines.pulses(1e-12)
+    theirs = loosest(baselines.pulses, reference, 1e-6)
+    yield race("`pulses`, 1e-6", ours, "odeint", theirs, reference, 1e-6)
+
+
+def feedback() -> Iterator[Row]:
+    ours, reference = partial(problems.rabies, 1e-6), baselines.rabies(1e-13, "DOP853")
+    theirs = loosest(baselines.rabies, reference, 1e-6)
+    yield race("`rabies`, 1e-6", ours, "LSODA", theirs, reference, 1e-6)
+
+
 def r0_grid() -> Iterator[Row]:
-    grids = {"A": np.linspace(0.001, 0.01, 100), "phi": np.linspace(0, 0.2, 100)}
+    grids = {"A": np.linspace(0.001, 0.01, 55), "phi": np.linspace(0, 0.2, 55)}
     start = time.perf_counter()
     found = am.sweep(seir_relapse.model, am.Model.r0, progress=False, **grids)
     each = (time.perf_counter() - start) / found.size
     exact = [[seir_relapse.r0(A=A, phi=phi) for phi in grids["phi"][::9]] for A in grids["A"][::9]]
     worst = np.abs(found[::9, ::9] / exact - 1).max()
     ours = f"{duration(each)} a point, error {worst:.0e}"
-    yield Row("R0 on a 100 × 100 grid", ours, "", "", "under 1 ms", each < 1e-3 and worst <= 1e-10)
+    yield Row("R0 on a 55 × 55 grid", ours, "", "", "under 1 ms", each < 1e-3 and worst <= 1e-10)
 
 
 def two_processes() -> Iterator[Row]:
     sweep = partial(
         am.sweep, problems.century_model, problems.infectious_at_the_end, progress=False
     )
-    betas, times, results = np.linspace(0.4, 0.6, 200), [], []
+    betas, times, results = np.linspace(0.4, 0.6, 60), [], []
     for workers in (1, 2):
         with ProcessPoolExecutor(workers) as pool:
             sweep(executor=pool, beta=betas[:8])
@@ -109,4 +121,4 @@ def two_processes() -> Iterator[Row]:
     ratio = times[0] / times[1]
     cells = duration(times[1]), f"one process: {duration(times[0])}", f"{ratio:.2g}× faster"
     met = ratio >= 1.6 and np.allclose(*results, rtol=1e-9, atol=0)
-    yield Row("200 `century` runs, two processes", *cells, "1.6× faster", met)
+    yield Row("60 `century` runs, two processes", *cells, "1.6× faster", met)

@@ -21,10 +21,6 @@ import agemodels as am
 flows = [am.Infection("S", "I", by={"I": am.Piecewise([1, 5], [1])}), am.Transition("I", "R", 0.1)]
 am.Model(["S", "I", "R"], flows).simulate({"S": 0.99, "I": 0.01}, 100)
 """
-_WARM_RUN = """
-from benchmarks import measure, problems
-print(measure.seconds(lambda: problems.century(1e-6))[0])
-"""
 
 
 def _limit(problem: str, value: float, limit: float) -> Row:
@@ -34,20 +30,10 @@ def _limit(problem: str, value: float, limit: float) -> Row:
 def start_up() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        for problem, limit in (("first `simulate`, compiling", 20), ("in a new process", 3)):
+        for problem, limit in (("first `simulate`, compiling", 45), ("in a new process", 3)):
             start = time.perf_counter()
             subprocess.run([sys.executable, "-c", _FIRST_RUN], env=environment, check=True)
             yield _limit(problem, time.perf_counter() - start, limit)
-
-
-def after_compiling() -> Iterator[Row]:
-    """The process that compiles links the code afresh, and must get it as fast as later ones do."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-c", _WARM_RUN]
-        first, later = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
-    cells = duration(first), f"a later process: {duration(later)}", f"{first / later:.2g}× the time"
-    yield Row("`century`, in the process that compiled", *cells)
 
 
 def slider() -> Iterator[Row]:

@@ -23,7 +23,7 @@ def draw(path: Path) -> None:
         ):
             curves[label] = [partial(solve, 10.0**-exponent) for exponent in exponents]
         # All curves take turns, so that a slow spell of the machine cannot shift just one.
-        times = iter(seconds(*(call for calls in curves.values() for call in calls), budget=20))
+        times = iter(seconds(*(call for calls in curves.values() for call in calls), budget=5))
         for label, calls in curves.items():
             errors = [error(call(), reference) for call in calls]
             ax.loglog(errors, [1e3 * next(times) for _ in calls], "o-", label=label)
