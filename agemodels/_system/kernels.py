@@ -41,10 +41,10 @@ class Kernels:
     edges : (n + 1,)
     log_scale : (n,)
         log π at the start of each piece. `survival`, `exits` and `weighted` are to be multiplied
-        by its exponential; `bare` is not.
+        by its exponential.
     survival : (n, TERMS)
-    exits, weighted, bare : (count, n, TERMS)
-        h_e π for each exit (0 for a `Fixed` one), w π for each weight, and rates by themselves.
+    exits, weighted : (count, n, TERMS)
+        h_e π for each exit (0 for a `Fixed` one), and w π for each weight.
     log_remaining : float
         log π at the last edge, before any `Fixed` exit there.
     final_exit : int or None
@@ -62,7 +62,6 @@ class Kernels:
     survival: Array
     exits: Array
     weighted: Array
-    bare: Array
     log_remaining: float
     final_exit: int | None
     breaks: Array
@@ -87,7 +86,6 @@ def constant_from(rates: Sequence[Rate]) -> float | None:
 def tabulate(
     exits: Sequence[Rate],
     weights: Sequence[Rate] = (),
-    bare: Sequence[Rate] = (),
     *,
     horizon: float = math.inf,
     oldest: float = 0.0,
@@ -99,7 +97,7 @@ def tabulate(
     exp(`depth`) since the age `oldest`, whichever comes first. User functions are checked on the
     ages that it covers.
     """
-    rates = [*exits, *weights, *bare]
+    rates = [*exits, *weights]
     # On a tie a distribution has emptied the compartment before a Fixed exit can.
     deadlines = [(rate.end, isinstance(rate, FixedRate), e) for e, rate in enumerate(exits)]
     deadline, _, last = min(deadlines, default=(math.inf, False, 0))
@@ -111,11 +109,10 @@ def tabulate(
     for rate, scan in scans.items():
         grid = with_edges(grid, scan.detail)
         refuse_invalid(rate, scan, exits, min(grid[-1], horizon / MARGIN), oldest)
-    sampler = _Sampler(exits, weights, bare, {rate: scan.noise for rate, scan in scans.items()})
+    sampler = _Sampler(exits, weights, {rate: scan.noise for rate, scan in scans.items()})
     fitted, breaks = fit_with_breaks(sampler, grid, breaks)
 
     edges, weighted_from = fitted.edges, 1 + len(exits)
-    bare_from = weighted_from + len(weights)
     log_edges = sampler.log_survival_at(edges)
     coefficients = fitted.values @ TO_COEFFICIENTS
     _restore_exit_mass(coefficients[1:weighted_from], edges, log_edges)
@@ -128,8 +125,7 @@ def tabulate(
         log_edges[:-1],
         coefficients[0],
         coefficients[1:weighted_from],
-        coefficients[weighted_from:bare_from],
-        coefficients[bare_from:],
+        coefficients[weighted_from:],
         float(log_edges[-1]),
         last if edges[-1] == deadline else None,
         breaks,
@@ -211,11 +207,10 @@ class _Sampler:
         self,
         exits: Sequence[Rate],
         weights: Sequence[Rate],
-        bare: Sequence[Rate],
         noise: dict[FunctionRate, float],
     ) -> None:
-        self.exits, self.weights, self.bare = exits, weights, bare
-        rates = (*exits, *weights, *bare)
+        self.exits, self.weights = exits, weights
+        rates = (*exits, *weights)
         self.noise = np.array([0.0, *(noise.get(rate, 0.0) for rate in rates)])[:, None]  # type: ignore[call-overload]
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
@@ -233,7 +228,6 @@ class _Sampler:
                 else:
                     channels.append(rate(points) * survival)
         channels += [rate(points) * survival for rate in self.weights]
-        channels += [rate(points) for rate in self.bare]
         values = np.array(channels)
         values[~np.isfinite(values)] = 0.0
         rounding = 1e-15 * np.minimum(start[:, 0], _MOST_FOLDS)

@@ -72,6 +72,8 @@ def test_an_interpolated_hazard_is_needed_only_at_ages_that_are_reached():
     assert model.simulate({"I": 1}, 10)["I"][-1] == pytest.approx(np.exp(-2.25))
     with pytest.raises(ValueError, match=r"rate of Death could not be evaluated at age 10 \("):
         model.simulate({"I": 1}, 11)
+    forced = am.Model(["I"], [am.Death(model.flows[0].rate, forcing=lambda t: 2)])
+    assert forced.simulate({"I": 1}, 10)["I"][-1] == pytest.approx(np.exp(-4.5))
     by_year = [1.0] * 100  # Nobody lives to see the end of this list.
     model = am.Model(["I"], [am.Inflow("I", 1), am.Death(lambda a: by_year[int(a)])])
     assert model.simulate({}, 500)["I"][-1] == pytest.approx(1)

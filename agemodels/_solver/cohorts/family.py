@@ -17,6 +17,7 @@ from agemodels._solver.cohorts.mesh import Reach, build_mesh
 from agemodels._solver.stays import Stay, kept_targets
 from agemodels._system.curves import TERMS, TO_VALUES, locate
 from agemodels._system.fluxes import Flux
+from agemodels._system.kernels import MARGIN
 from agemodels._system.rates import FixedRate, Rate, WaitingTime
 from agemodels._system.state import State
 from agemodels._system.system import System
@@ -60,7 +61,7 @@ class Family:
 
         self.last_age = min(set.intersection(*map(self._deadlines, stays)), default=math.inf)
         oldest = min(max(profile.oldest for profile in self.profiles), self.last_age)
-        reach = Reach(min(self.last_age, (oldest + span) * (1 + 1e-6)), oldest, self._common())
+        reach = Reach(min(self.last_age, (oldest + span) * MARGIN), oldest, self._common())
         mesh = build_mesh(rates, hazards, events, reach, min(1e-3 * rtol, 1e-7))
         self.edges, self.breaks, self.error, series = (
             mesh.edges,

@@ -24,7 +24,7 @@ from agemodels._system.curves import (
     geometric_grid,
     with_edges,
 )
-from agemodels._system.kernels import extent, refuse_invalid
+from agemodels._system.kernels import MARGIN, extent, refuse_invalid
 from agemodels._system.rates import FunctionRate, Rate, Scan, WaitingTime
 
 _DEPTH = 680.0
@@ -64,7 +64,7 @@ def build_mesh(
     grid = geometric_grid(min(end, 1.0) / 4, end) if smooth else np.array([0.0, end])
     for rate, scan in scans.items():
         grid = with_edges(grid, scan.detail)
-        refuse_invalid(rate, scan, reach.common, end, reach.oldest)
+        refuse_invalid(rate, scan, reach.common, min(end, reach.limit / MARGIN), reach.oldest)
     fine, breaks = fit_with_breaks(_Sampler(rates, hazards, scans), grid, breaks)
     error = fine.error + sum(scan.error for scan in scans.values())
     if error > 1e-3:
