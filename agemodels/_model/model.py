@@ -16,6 +16,7 @@ from agemodels._analysis.progress import showing_progress
 from agemodels._display.equations import Equations
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
+from agemodels._model.cycle import Cycle, find_cycle
 from agemodels._model.equilibrium import Equilibrium
 from agemodels._system.state import as_state
 from agemodels._system.system import System
@@ -145,6 +146,14 @@ class Model:
         with showing_progress("endemic"):
             found = equilibria.endemic(self._analysed(), self._people(at, population))
         return [Equilibrium(steady) for steady in found]
+
+    def cycle(self, run: Run, period: float | None = None) -> Cycle:
+        """The periodic orbit near the end of `run`, stable or not. It is an error if there is none.
+
+        Under forcing, `period` is needed, and is a multiple of the forcing's. With pulses alone
+        it is read from the run unless given. Otherwise it is found, and `period` is a first guess.
+        """
+        return find_cycle(self._system, run, period)
 
     def _analysed(self) -> Network:
         if self._network is None:

@@ -151,7 +151,7 @@ class Characteristics:
         if not count:
             return Profile(cohorts=cohorts)
         fitted = fit(sample, grid[: count + 1])
-        curve = _Confined(fitted.edges, fitted.values[0] @ TO_COEFFICIENTS)
+        curve = Confined(fitted.edges, fitted.values[0] @ TO_COEFFICIENTS)
         return Profile(curve, fitted.edges, cohorts, np.unique(breaks[breaks <= grid[count]]))
 
     def _grid(self, time: float, ages: Array) -> Array:
@@ -162,7 +162,7 @@ class Characteristics:
         return with_edges(np.array([0.0, min(initial.max(), self.end)]), ages)
 
 
-class _Confined(Curve):
+class Confined(Curve):
     """A curve that is 0 beyond its last edge."""
 
     def __call__(self, points: Array) -> Array:

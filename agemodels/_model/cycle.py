@@ -1,0 +1,134 @@
+"""`Cycle`: a periodic orbit, with its Floquet multipliers and stability."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.forms import Array
+from agemodels._model.run import Run, simulate
+from agemodels._system.periods import checked_period
+from agemodels._system.state import Portable, as_state
+from agemodels._system.system import System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from agemodels._solver.cycles.period_map import PeriodMap
+
+_OUTPUTS = 1201
+_TRUSTED = 1e-5  # the error in a multiplier, or in a larger one than 1 its relative error
+_NEUTRAL = 1e-7
+
+
+class Cycle(Portable):
+    """A periodic orbit, stable or not.
+
+    Attributes
+    ----------
+    period : float
+    run : Run
+        One period. Under forcing or pulses it starts at the time at which the given run ended. Its
+        times are evenly spaced, with those added at which a size is least or greatest.
+    """
+
+    def __init__(self, orbit: PeriodMap) -> None:
+        from agemodels._solver.cycles.elders import OnOrbit
+        from agemodels._solver.cycles.history import turning_times
+
+        self._orbit, self.period = orbit, float(orbit.period)
+        times = np.union1d(np.linspace(0.0, self.period, _OUTPUTS), turning_times(orbit.solution))
+        self.run = simulate(orbit.system, OnOrbit(orbit), times, 1e-8, None)
+        self._known: dict[int, tuple[np.ndarray, Array]] = {}
+
+    def multipliers(self, n: int = 4) -> np.ndarray:
+        """The `n` largest Floquet multipliers, largest first: a period's factors of growth.
+
+        The trivial 1 of an unforced cycle, and that of each closed population, are left out. Fewer
+        than `n` are returned if there are no more, or if the next cannot be had to 1e-5.
+        """
+        if isinstance(n, bool) or not isinstance(n, int | np.integer) or not 0 < n <= 100:
+            raise ValueError(
+                f"n, the number of multipliers, must be a whole number from 1 to 100: {n!r}."
+            )
+        values, errors = self._multipliers(int(n))
+        trusted = np.logical_and.accumulate(errors <= _TRUSTED * np.maximum(np.abs(values), 1.0))
+        if values.size and not trusted[0]:
+            warnings.warn(
+                f"the largest multiplier has a modulus of about {abs(values[0]):.2g}, but cannot "
+                "be located accurately. This happens where the longest stays set the pace.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return values[trusted][:n]
+
+    @cached_property
+    def stable(self) -> bool:
+        """Whether every multiplier lies inside the unit circle. With one on it, this is False."""
+        values, errors = self._multipliers(1)
+        if not values.size:
+            return True
+        margin = 1 - abs(values[0])
+        if errors[0] > max(abs(margin), _TRUSTED):
+            raise ValueError("stability is undecided: the multipliers are uncertain. Simulate it.")
+        return bool(margin > max(errors[0], _NEUTRAL))
+
+    def _multipliers(self, count: int) -> tuple[np.ndarray, Array]:
+        from agemodels._solver.cycles.floquet import multipliers
+
+        if count > max(self._known, default=0):
+            self._known = {count: multipliers(self._orbit, count)}
+        return self._known[max(self._known)]
+
+    def plot(self, names: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+        """Plot the sizes over one period, as `Run.plot` does."""
+        ax = self.run.plot(names, ax)
+        ax.set(xlabel="time within the cycle", xlim=(0, self.period))
+        return ax
+
+    def __repr__(self) -> str:
+        return f"<Cycle of {', '.join(self._orbit.system.compartments)}: period {self.period:.6g}>"
+
+
+def find_cycle(system: System, run: Run, period: float | None) -> Cycle:
+    """Check the request, and look for the orbit."""
+    # The solver imports numba, which takes a while.
+    from agemodels._solver.cycles import search
+    from agemodels._solver.cycles.history import Recurrence
+
+    if not isinstance(run, Run):
+        raise TypeError(f"run must be the result of model.simulate, not {type(run).__name__}.")
+    theirs = run._system
+    if (theirs.compartments, theirs.groups.labels) != (system.compartments, system.groups.labels):
+        raise ValueError("run comes from a model with other compartments or groups.")
+    if not run.t[-1]:
+        search.refuse("it ends at time 0. Simulate for several periods.")
+    forced = [f for f in system.fluxes + system.pulses if f.forcing and f.forcing.constant is None]
+    unforced, unit = not (forced or system.pulses), None
+    if period is not None:
+        period = checked_period(system, period)
+    elif forced:
+        raise ValueError(
+            f"{system.names[forced[0].flow]} is forced, so pass period=: the period of the "
+            "forcing, or a multiple of it, as in model.cycle(run, period=365)."
+        )
+    elif system.pulses:
+        intervals = (flux.schedule.every or 1.0 for flux in system.pulses if flux.schedule)
+        unit = checked_period(system, max(intervals))
+    past, end = Recurrence(run._solution, float(run.t[-1])), as_state(system, run.final)
+    guess = period or search.guess_period(past, unit)
+    candidates = search.orbits(past, end, guess, unforced)
+    while True:
+        orbit, assumes_extinction = next(candidates)
+        laps = range(2, 17 if unforced else round(orbit.period / unit) + 1 if unit else 0)
+        if (count := search.repeats(orbit, laps)) > 1:
+            candidates = search.orbits(past, orbit.start, orbit.period / count, unforced)
+            continue
+        cycle = Cycle(orbit)
+        if not assumes_extinction or cycle.stable:
+            return cycle

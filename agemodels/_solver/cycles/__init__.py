@@ -1,0 +1,1 @@
+"""Periodic orbits, as fixed points of the simulator over one period. See docs/seasons.md."""

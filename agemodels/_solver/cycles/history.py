@@ -1,0 +1,115 @@
+"""What the sizes in a solution show: when they recur, which are fading, and where they peak."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agemodels._language.forms import Array
+from agemodels._solver.solution import Solution
+
+_CANDIDATES = 16
+
+
+def sample_times(solution: Solution, first: float, last: float) -> Array:
+    """Times from `first` to `last` that resolve the solution: several in each of its steps."""
+    edges = solution.edges
+    edges = np.concatenate([[first], edges[(edges > first) & (edges < last)], [last]])
+    return np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
+
+
+def extremes(solution: Solution, first: float, last: float) -> tuple[Array, Array]:
+    """Roughly the least and the greatest size of each state between two times."""
+    sizes = solution.sizes(sample_times(solution, first, last))
+    return sizes.min(axis=0), sizes.max(axis=0)
+
+
+def swing(solution: Solution, first: float, last: float) -> float:
+    """The widest range of any size between two times, as a share of its peak since time 0."""
+    low, high = extremes(solution, first, last)
+    return float(np.max((high - low) / np.maximum(solution.peaks, 1e-300)))
+
+
+class Recurrence:
+    """Compares the end of a run, at time `end`, with its past."""
+
+    def __init__(self, solution: Solution, end: float) -> None:
+        self.solution, self.end = solution, end
+        self.scale = np.maximum(extremes(solution, end / 2, end)[1], 1e-300)
+
+    def _at(self, times: Array) -> Array:
+        sizes: Array = self.solution.sizes(times) / self.scale
+        return sizes
+
+    def mismatch(self, period: float) -> float:
+        """How much the last period differs from the one before, as a share of its range."""
+        times = sample_times(self.solution, max(self.end - period, 0.0), self.end)
+        sizes, shared = self._at(times), times >= min(period, self.end)
+        gap = np.abs(sizes[shared] - self._at(np.maximum(times[shared] - period, 0.0))).max()
+        return float(gap / max(np.ptp(sizes, axis=0).max(), 1e-300))
+
+    def returns(self) -> list[float]:
+        """Likely periods, shortest first.
+
+        A run may end in a long lull, where the sizes hardly tell the time, so the returns to a
+        recent moment of fast change count too.
+        """
+        times = sample_times(self.solution, self.end / 2, self.end)
+        speeds = np.abs(np.diff(self._at(times), axis=0)).max(axis=1) / np.diff(times)
+        lively = times[np.flatnonzero(speeds >= 0.2 * speeds.max())[-1]]
+        return sorted(self._returns_to(self.end) + self._returns_to(lively))
+
+    def _returns_to(self, moment: float) -> list[float]:
+        """How long before `moment` the sizes came closest to their values then."""
+        times = sample_times(self.solution, 0.0, moment)[::-1][:40_000]
+        offsets = self._at(times) - self._at(times[:1])
+        chords = np.diff(offsets, axis=0)
+        along = -(offsets[:-1] * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300)
+        along = np.clip(along, 0.0, 1.0)
+        gaps = np.linalg.norm(offsets[:-1] + along[:, None] * chords, axis=1)
+        beside = np.concatenate([[0.0], gaps, [np.inf]])
+        nearest = (gaps < beside[:-2]) & (gaps <= beside[2:])
+        nearest &= gaps < 0.5 * np.maximum.accumulate(gaps)
+        ago = moment - (times[:-1] + along * np.diff(times))
+        return list(map(float, ago[nearest][:_CANDIDATES]))
+
+    def best(self, periods: list[float]) -> float | None:
+        """The shortest of `periods` that fits about as well as any, unless none fits."""
+        # A period with little of the run before it may fit by chance.
+        tested = [period for period in periods if period <= 0.75 * self.end]
+        for choice in (tested, periods):
+            gaps = [self.mismatch(period) for period in choice]
+            if min(gaps, default=1.0) < 0.5:
+                enough = min(max(3 * min(gaps), 1e-3), 0.5)
+                return next(p for p, gap in zip(choice, gaps, strict=True) if gap <= enough)
+        return None
+
+    def fading(self, period: float, below: float) -> set[int]:
+        """The states whose peak fell in the last period, to under a share `below` of the run's."""
+        if self.end < 2 * period:
+            before, now = self.solution.sizes(np.array([max(self.end - period, 0.0), self.end]))
+        else:
+            spans = (self.end - period * np.array([k + 1, k]) for k in (1, 0))
+            before, now = (extremes(self.solution, *span)[1] for span in spans)
+        falling = (now < before * (1 - 1e-6)) | (now < 1e-250)
+        return set(np.flatnonzero(falling & (now < below * self.solution.peaks)).tolist())
+
+
+def turning_times(solution: Solution) -> Array:
+    """The times at which each size is least and greatest."""
+    span = solution.layout.span
+    times = sample_times(solution, 0.0, span)
+    sizes, found = solution.sizes(times), []
+    for state in np.flatnonzero(np.ptp(sizes, axis=0) > 1e-9 * sizes.max(axis=0)):
+        for sign in (-1, 1):
+            values = np.pad(sign * sizes[:, state], 1, constant_values=-np.inf)
+            peaks = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
+            peaks = peaks[np.argsort(-values[1:-1][peaks])[:4]]
+            # Zooming in, unlike a search by slopes, also finds the far side of a jump.
+            low, high = times.take(peaks - 1, mode="clip"), times.take(peaks + 1, mode="clip")
+            for _ in range(8):
+                grid = np.linspace(low, high, 17).T
+                heights = sign * solution.sizes(grid.ravel())[:, state].reshape(grid.shape)
+                best, width = grid[np.arange(len(grid)), heights.argmax(axis=1)], (high - low) / 16
+                low, high = np.maximum(best - width, 0.0), np.minimum(best + width, span)
+            found.append(best[heights.max(axis=1).argmax()])
+    return np.array(found)

@@ -1,0 +1,129 @@
+"""The age profiles of one clock as finite vectors, on a mesh that repeats with the period.
+
+A period moves each cell onto a later one, so that nothing is smeared. Each cell holds a Legendre
+series. Cohorts that recur have entries of their own, and the oldest people count as one cohort.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from agemodels._language.errors import check_memory
+from agemodels._language.forms import Array
+from agemodels._solver.blocks import density_of
+from agemodels._solver.density import Characteristics, Confined
+from agemodels._solver.layout import distinct
+from agemodels._solver.solution import Solution
+from agemodels._system.clocks import common_end
+from agemodels._system.curves import TERMS, gauss_points, locate, with_edges
+from agemodels._system.state import Profile, State
+from agemodels._system.system import System
+
+_NORMS = np.sqrt(2 * np.arange(TERMS) + 1)
+
+
+def last_age(system: System, clock: Sequence[int]) -> float:
+    """The age at which a clock ends, or from which its people are all alike."""
+    fluxes = [flux for flux in system.fluxes if flux.source in clock]
+    readings = [reading for reading in system.readings if reading.state in clock]
+    crowds = zip(system.crowds, system.crowd_weights, strict=True)
+    rates = [flux.rate for flux in fluxes] + [reading.weight for reading in readings]
+    rates += [weight for crowd, weight in crowds if not set(crowd).isdisjoint(clock)]
+    ages = [rate.tail[0] if rate.tail else rate.end for rate in rates]
+    ages += [math.inf for reading in readings if reading.saturation]
+    ends = [flux.rate.end for flux in fluxes if len(clock) == 1 and not flux.keep_age]
+    return min(max(ages, default=0.0), common_end(system, clock), *ends)
+
+
+class Mesh:
+    """Cells and cohorts that suit `image`, the end of one period of `solution`.
+
+    A share `tail` of the people may be older than the cells. The mesh is `provisional` if the
+    image has no ages old enough to tell where that is.
+    """
+
+    def __init__(self, solution: Solution, image: State, clock: Sequence[int], tail: float) -> None:
+        system, period = solution.layout.system, solution.layout.span
+        self.edges, self.cohorts, self.breaks = np.zeros(1), np.empty(0), np.empty(0)
+        self.provisional = False
+        if last := last_age(system, clock):
+            profiles = [image._profile(state) for state in clock]
+            reach = max(_reach(profile, tail) for profile in profiles)
+            if reach >= max(profile.oldest for profile in profiles):
+                reach, self.provisional = 2 * reach + period, reach < last * (1 - 1e-9)
+            reach = min(last, period * math.ceil(max(reach / period, 1)))
+            shifts = period * np.arange(math.ceil(reach / period) + 1)
+            needed = 8.0 * TERMS**2 * len(shifts) * len(solution.edges)
+            what = f"the ages of {system.describe(clock[0])}, over {len(shifts)} periods,"
+            check_memory(needed, what, "Let its rates be constant from some age on.")
+
+            def repeated(*parts: Array) -> Array:
+                ages = np.concatenate(parts)
+                ages = (shifts[:, None] + ages[ages <= period * (1 + 1e-11)]).ravel()
+                return distinct(ages[ages < reach * (1 - 1e-11)])
+
+            if system.forced or system.pulses:
+                self.cohorts = repeated(*(profile.cohorts[:, 0] for profile in profiles))
+            lines = Characteristics(solution, clock[0])
+            self.breaks = repeated(*(profile.breaks for profile in profiles))
+            ages = [repeated(period - solution.edges), self.breaks, lines.edges, lines.breaks]
+            self.edges = with_edges(np.array([0.0, reach]), distinct(np.concatenate(ages)))
+        self.cohorts = np.append(self.cohorts, self.edges[-1])
+        self._terms = TERMS * (len(self.edges) - 1)
+        # The age of each entry, and whether it is a number of people or a higher term of a series
+        self.ages = np.append(np.repeat(self.edges[:-1], TERMS), self.cohorts)
+        self.counted = np.arange(len(self.ages)) % TERMS == 0
+        self.counted[self._terms :] = True
+
+    def shape(self, population: State, state: int) -> Array:
+        """The entries that stand for the people of one state, scaled to one person in all."""
+        if not self._terms:
+            return np.ones(1)
+        profile, edges = population._profile(state), self.edges
+        grid = with_edges(np.array([0.0, max(edges[-1], profile.oldest)]), edges)
+        grid = with_edges(grid, profile.edges)
+        ages, weights = gauss_points(grid)
+        people = density_of(profile, ages) * weights
+        inside = ages.mean(axis=1) < edges[-1]
+        cell, place = locate(edges, ages[inside])
+        series, cohorts = np.zeros((len(edges) - 1, TERMS)), np.zeros(len(self.cohorts))
+        moments = np.einsum("pn,pnk->pk", people[inside], legendre.legvander(place, TERMS - 1))
+        np.add.at(series, cell[:, TERMS // 2], moments * _NORMS)
+        cohorts[-1] = people[~inside].sum()
+        for age, count in profile.cohorts:
+            k = min(int(self.cohorts.searchsorted(age * (1 - 1e-9))), len(cohorts) - 1)
+            if self.cohorts[k] <= age * (1 + 1e-9):
+                cohorts[k] += count
+            else:  # It does not recur, so it is no part of the orbit.
+                series[edges.searchsorted(age, side="right") - 1, 0] += count
+        entries = np.append(series, cohorts)
+        shape: Array = entries / (entries[self.counted].sum() or 1.0)
+        return shape
+
+    def profile(self, entries: Array) -> Profile:
+        """The people for whom `entries` stand."""
+        cohorts = np.column_stack([self.cohorts, entries[self._terms :]])
+        cohorts = cohorts[cohorts[:, 1] != 0]
+        series = entries[: self._terms].reshape(-1, TERMS)
+        if not series.any():
+            return Profile(cohorts=cohorts)
+        count = np.flatnonzero(series.any(axis=1))[-1] + 1
+        edges = self.edges[: count + 1]
+        density = Confined(edges, series[:count] * _NORMS / np.diff(edges)[:, None])
+        return Profile(density, edges, cohorts, self.breaks[self.breaks <= edges[-1]])
+
+
+def _reach(profile: Profile, tail: float) -> float:
+    """The age beyond which a share `tail` of the people are."""
+    ages, people = profile.cohorts.T
+    if profile.edges.size:
+        points, weights = gauss_points(profile.edges)
+        ages = np.append(ages, profile.edges[1:])
+        people = np.append(people, (profile.density(points) * weights).sum(axis=1))
+    order = np.argsort(-ages)
+    older = np.cumsum(np.abs(people[order]))
+    return float(ages[order][older > tail * older.max(initial=0.0)].max(initial=0.0))

@@ -1,0 +1,167 @@
+"""What one period does to a population, in coordinates that suit Newton's and Arnoldi's methods."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.forms import Array
+from agemodels._solver.cycles.mesh import Mesh
+from agemodels._solver.density import Snapshot
+from agemodels._solver.layout import Layout
+from agemodels._solver.march import March
+from agemodels._solver.solution import Solution
+from agemodels._solver.stays import infected_states
+from agemodels._solver.workspace import Settings
+from agemodels._system.clocks import clocks
+from agemodels._system.state import Profile, State
+from agemodels._system.system import System
+
+_ROUND_OFF = 1e-11  # of its peak, in a state whose error is measured against that peak
+
+
+class Population(State):
+    """Sizes and profiles as given. States without a profile are a cohort of age 0."""
+
+    def __init__(
+        self, system: System, sizes: Array, time: float, profiles: Mapping[int, Profile]
+    ) -> None:
+        super().__init__(system, sizes, time)
+        self.profiles = profiles
+
+    def _profile(self, state: int) -> Profile:
+        if state in self.profiles or not self._sizes[state]:
+            return self.profiles.get(state, Profile())
+        return Profile(cohorts=np.array([[0.0, self._sizes[state]]]))
+
+
+def advance(start: State, span: float, stages: int = 10) -> Solution:
+    """One pass, accurate enough for differences of its results to give derivatives."""
+    with warnings.catch_warnings():
+        # Round-off can leave a trial population with a trace of people who are too old.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        layout = Layout(start._system, start, start.time, span, 1e-9)
+    return March(layout, Settings(stages, 1e-10, 1e-6, 1e-15)).run()
+
+
+def end_of(solution: Solution) -> State:
+    """The population at the end, with the clock put back to the start."""
+    end = Snapshot(solution, solution.layout.span, np.maximum(solution.last, 0.0))
+    end.time = solution.layout.start
+    return end
+
+
+def all_clocks(system: System) -> list[list[int]]:
+    """The states by clock, including those that share theirs with no other."""
+    shared = clocks(system)
+    return shared + [[s] for s in range(system.size) if not any(s in clock for clock in shared)]
+
+
+class PeriodMap:
+    """The map near `start`, which has the coordinates 0. Empty states are left out.
+
+    A state's coordinates are the change in its shape, plus its shape times the change in the
+    logarithm of its size. So sizes stay positive, and a deep trough counts as much as a peak.
+
+    Each `closed` set of states is scaled back to its total after the period, and `across` takes
+    out a shift along the orbit. Both turn a multiplier of 1 into 0, and leave the others alone.
+    """
+
+    def __init__(
+        self, start: State, period: float, closed: list[list[int]], *,
+        unforced: bool, tail: float = 1e-13, stages: int = 10,
+    ) -> None:  # fmt: skip
+        self.system, self.start, self.period = start._system, start, period
+        self.closed, self.unforced, self.stages = closed, unforced, stages
+        self.solution = advance(start, period, stages)
+        self.end = end_of(self.solution)
+        smaller, peaks = np.minimum(start._sizes, self.end._sizes), self.solution.peaks
+        infected = np.isin(np.arange(self.system.size), list(infected_states(self.system)))
+        present = smaller > np.where(infected, 0.0, _ROUND_OFF * peaks)
+        self.meshes: dict[int, Mesh] = {}
+        for clock in all_clocks(self.system):
+            if present[clock].any():
+                mesh = Mesh(self.solution, self.end, clock, tail)
+                self.meshes |= {state: mesh for state in clock if present[state]}
+        self.shapes = {state: mesh.shape(start, state) for state, mesh in self.meshes.items()}
+        lengths = [len(shape) for shape in self.shapes.values()]
+        self.size, self._cuts = sum(lengths), np.cumsum(lengths)[:-1]
+        weights = [1.0 if infected[s] else smaller[s] / peaks[s] for s in self.meshes]
+        self._weights = np.array(weights)
+        self.linear: set[int] = set()  # states whose size itself is the coordinate
+
+    def parts(self, coordinates: Array) -> dict[int, Array]:
+        """The coordinates of each state."""
+        return dict(zip(self.meshes, np.split(coordinates, self._cuts), strict=True))
+
+    def length(self, coordinates: Array, weighted: bool = False) -> float:
+        """The largest relative change in any state, `weighted` as the solver's errors are."""
+        changes = np.array([np.abs(part).sum() for part in self.parts(coordinates).values()])
+        return float(np.max(changes * self._weights if weighted else changes))
+
+    def population(self, coordinates: Array) -> Population:
+        """The population that has these coordinates."""
+        sizes, profiles = np.zeros(self.system.size), {}
+        for state, part in self.parts(coordinates).items():
+            mesh, shape = self.meshes[state], self.shapes[state]
+            growth = part[mesh.counted].sum()
+            entries = shape + part
+            if state not in self.linear:
+                entries = np.exp(growth) * (entries - growth * shape)
+            entries *= self.start._sizes[state]
+            sizes[state], profiles[state] = entries[mesh.counted].sum(), mesh.profile(entries)
+        return Population(self.system, sizes, self.start.time, profiles)
+
+    def coordinates(self, population: State) -> Array:
+        """The coordinates of a population, once each closed set has its total."""
+        sizes, parts = population._sizes.copy(), []
+        for states in self.closed:
+            sizes[states] *= self.start._sizes[states].sum() / sizes[states].sum()
+        for state, mesh in self.meshes.items():
+            ratio, shape = sizes[state] / self.start._sizes[state], mesh.shape(population, state)
+            if state in self.linear:
+                parts.append(ratio * shape - self.shapes[state])
+            else:
+                parts.append(shape + (np.log(max(ratio, 1e-300)) - 1) * self.shapes[state])
+        return np.concatenate(parts)
+
+    def __call__(self, coordinates: Array, stretch: float = 0.0) -> Array:
+        """Where a population is one period later, if that is longer by the share `stretch`."""
+        solution = advance(self.population(coordinates), self.period * (1 + stretch), self.stages)
+        return self.coordinates(end_of(solution))
+
+    @cached_property
+    def residual(self) -> Array:
+        """Where the start is one period later."""
+        return self(np.zeros(self.size))
+
+    def derivative(self, direction: Array, step: float, central: bool = False) -> Array:
+        """The Jacobian times `direction`, from a relative change of `step` in the population."""
+        if not (length := self.length(direction)):
+            return np.zeros(self.size)
+        nudge = direction * (step / length)
+        change = (self(nudge) - self(-nudge)) / 2 if central else self(nudge) - self.residual
+        return change * (length / step)
+
+    @cached_property
+    def velocity(self) -> Array:
+        """The direction of the orbit, in coordinates a period."""
+        origin = np.zeros(self.size)
+        velocity = (self(origin, 1e-6) - self(origin, -1e-6)) / 2e-6
+        for state, part in self.parts(velocity).items():
+            part *= state not in self.linear
+        return velocity
+
+    def lead(self, change: Array) -> float:
+        """The share of a period by which `change` moves an unforced orbit along itself."""
+        if not self.unforced:
+            return 0.0
+        return float(self.velocity @ change / (self.velocity @ self.velocity))
+
+    def across(self, change: Array) -> Array:
+        """`change`, less its part along an unforced orbit."""
+        return change - self.lead(change) * self.velocity if self.unforced else change
