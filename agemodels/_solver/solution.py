@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,10 @@ from agemodels._language.forms import Array
 from agemodels._solver.arrays import Record
 from agemodels._solver.layout import Layout
 from agemodels._solver.rule import Rule
-from agemodels._system.curves import Curve, locate
+from agemodels._system.curves import Curve
 from agemodels._system.fluxes import Flux
+
+_TIMES_AT_ONCE = 50_000
 
 
 class Jump(NamedTuple):
@@ -98,21 +101,27 @@ class Solution:
     def sizes(self, times: Array) -> Array:
         """The size of every state: (times, states)."""
         sizes = np.empty((len(times), len(self.last)))
-        chunk = max(1, 50_000 // len(self.last))
-        for first in range(0, len(times), chunk):
-            part = times[first : first + chunk]
-            # An output that round-off alone puts before a jump belongs after it.
-            step = locate(self.edges, part * (1 + 4e-15))[0]
-            start, end = self.record.times[step].T
-            place = np.maximum(2 * (part - start) / (end - start) - 1, -1.0)
-            basis = legendre.legvander(place, len(self.rule.integrate)) @ self.rule.interpolate
-            basis[place == -1] = np.eye(1, basis.shape[1])
-            sizes[first : first + chunk] = np.einsum("tsn,tn->ts", self.record.sizes[step], basis)
+        for first in range(0, len(times), _TIMES_AT_ONCE):
+            part = slice(first, first + _TIMES_AT_ONCE)
+            self._interpolate(times[part], sizes[part])
         sizes[times >= self.edges[-1]] = self.last
         times, at_pulse = self.snapped(times)
         for k in np.flatnonzero(at_pulse):
             sizes[k] = self.log.before_pulses[times[k]]
         return sizes
+
+    def _interpolate(self, times: Array, sizes: Array) -> None:
+        # An output that round-off alone puts before a jump belongs after it.
+        steps = self.edges[1:-1].searchsorted(times * (1 + 4e-15), side="right")
+        start, end = self.edges[steps], self.edges[steps + 1]
+        place = np.maximum(2 * (times - start) / (end - start) - 1, -1.0)
+        basis = legendre.legvander(place, len(self.rule.integrate)) @ self.rule.interpolate
+        basis[place == -1] = np.eye(1, basis.shape[1])
+        # One product for each run of times in the same step
+        firsts = [0, *(np.flatnonzero(steps[1:] != steps[:-1]) + 1).tolist()]
+        by_node = self.record.sizes.transpose(0, 2, 1)
+        for first, last in pairwise([*firsts, len(times)]):
+            sizes[first:last] = basis[first:last].dot(by_node[steps[first]])
 
     def curve(self, stage_values: Array) -> Curve:
         """The function of time with these (steps, stages) values."""
