@@ -206,6 +206,7 @@ SCRATCH = record(
     first=VECTOR,
     second=VECTOR,
     third=VECTOR,
+    powers=VECTOR,
     basis=ROWS,  # [node, k]: Legendre polynomials on part of a cell
     whole=ROWS,  # and on all of it
     matrix=MATRIX,

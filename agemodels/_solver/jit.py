@@ -54,7 +54,7 @@ class entry:
             # numba keeps its cache beside a function's source, and watches that file alone.
             self.function.__code__ = self.function.__code__.replace(co_filename=str(copy))
         if copy is None or not cache.is_filled(copy):
-            _announce(kept=copy is not None)
+            _announce(self.function.__name__, kept=copy is not None)
         dispatcher = numba.njit(cache=copy is not None, **_OPTIONS)(self.function)
         result = dispatcher(*arguments)
         self.dispatcher = dispatcher
@@ -63,11 +63,10 @@ class entry:
         return result
 
 
-def _announce(kept: bool) -> None:
-    advice = (
-        "This happens only once."
-        if kept
-        else "To keep it for next time, set NUMBA_CACHE_DIR to a folder that you can write to."
-    )
-    message = f"agemodels is compiling its solver, which takes up to a minute. {advice}"
+def _announce(part: str, kept: bool) -> None:
+    message = f"agemodels is compiling the part {part!r} of its solver. This takes up to a minute"
+    if kept:
+        message += ", once."
+    else:
+        message += ". To keep it, set NUMBA_CACHE_DIR to a folder that you can write to."
     print(message, file=sys.stderr, flush=True)

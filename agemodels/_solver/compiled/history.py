@@ -26,8 +26,10 @@ from agemodels._solver.compiled.polynomials import (
     fill,
     row_times,
     sum_at_nodes,
+    to_powers,
     value,
     weigh_nodes,
+    weigh_powers,
 )
 from agemodels._solver.jit import jit
 from agemodels._system.curves import TERMS
@@ -68,6 +70,7 @@ def _add_directly(
     pieces, rows, channels = tables.pieces, tables.rows, tables.channels
     uncut, youngest, oldest = scratch.first, scratch.second, scratch.third
     weigh_nodes(people, -1.0, 1.0, uncut)
+    has_powers = to_powers(people, scratch.powers)
     for i in range(step.stages + 1):
         youngest[i], oldest[i] = _ages(step, cell, i)
     for k in range(piece_at(pieces, block, youngest[0]), block.pieces):
@@ -86,7 +89,10 @@ def _add_directly(
             if start > young or stop < old:
                 share, weighted = 1 / (old - young), scratch.nodal
                 first, last = 1 - 2 * (stop - young) * share, 1 - 2 * (start - young) * share
-                weigh_nodes(people, first, last, weighted)
+                if has_powers:
+                    weigh_powers(scratch.powers, first, last, weighted)
+                else:
+                    weigh_nodes(people, first, last, weighted)
                 factor = scale * (stop - start) * share
             middle = ((start - low) + (stop - low)) / (high - low) - 1
             half = (start - stop) / (high - low)

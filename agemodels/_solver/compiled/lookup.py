@@ -17,7 +17,14 @@ import math
 import numpy as np
 
 from agemodels._solver.arrays import Item, Tables
-from agemodels._solver.compiled.polynomials import add_product, fill, fill_basis, value, weigh_nodes
+from agemodels._solver.compiled.polynomials import (
+    add_product,
+    fill,
+    fill_basis,
+    value,
+    weigh_nodes,
+    weigh_powers,
+)
 from agemodels._solver.jit import jit
 from agemodels._system.curves import TERMS
 
@@ -108,7 +115,10 @@ def window(
         oldest, youngest = (stop - low) * stretch - 1, (start - low) * stretch - 1
         for c in range(block.channels):
             row = rows[block.first_row + k * block.channels + c]
-            weigh_nodes(row.head if in_head else row.series, oldest, youngest, scratch.nodal)
+            if in_head:
+                weigh_nodes(row.head, oldest, youngest, scratch.nodal)
+            else:
+                weigh_powers(row.powers, oldest, youngest, scratch.nodal)
             add_product(scratch.nodal, basis, scale, channels[block.first_channel + c].moments)
         in_head = False
         if high >= old:

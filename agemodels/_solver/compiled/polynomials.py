@@ -30,6 +30,16 @@ TO_POWERS = np.array(
 Powers take half the work to sum. They lose no digits if the series has converged, as that of a
 kernel has. That of a cell or a head may not have.
 """
+_TO_POWERS, _MAGNIFIED = TO_POWERS.ravel(), np.abs(TO_POWERS).sum(axis=1)
+
+
+@inlined
+def _horner(powers: Array, place: float) -> float:
+    square, even, odd = place * place, 0.0, 0.0
+    for j in range(TERMS // 2):
+        even = even * square + powers[TERMS - 2 - 2 * j]
+        odd = odd * square + powers[TERMS - 1 - 2 * j]
+    return even + place * odd
 
 
 @inlined
@@ -56,16 +66,31 @@ def weigh_nodes(series: Array, first: float, last: float, out: Array) -> None:
 
 
 @jit_sums
+def weigh_powers(powers: Array, first: float, last: float, out: Array) -> None:
+    """The same, for a polynomial in powers of x."""
+    middle, half = (first + last) / 2, (last - first) / 2
+    for m in range(len(out)):
+        out[m] = _horner(powers, middle + half * NODES[m]) * WEIGHTS[m] / 2
+
+
+@jit_sums
+def to_powers(series: Array, out: Array) -> bool:
+    """Write a series in powers of x. Returns whether that loses less than one digit."""
+    size = magnified = 0.0
+    for k in range(len(out)):
+        size += abs(series[k])
+        magnified += abs(series[k]) * _MAGNIFIED[k]
+        out[k] = 0.0
+    add_product(series, _TO_POWERS, 1.0, out)
+    return magnified <= 10 * size
+
+
+@jit_sums
 def sum_at_nodes(powers: Array, middle: float, half: float, weights: Array) -> float:
     """The weighted sum of a polynomial over the Gauss nodes of middle ± half."""
     total = 0.0
     for m in range(len(weights)):
-        place, even, odd = middle + half * NODES[m], 0.0, 0.0
-        square = place * place
-        for j in range(TERMS // 2):
-            even = even * square + powers[TERMS - 2 - 2 * j]
-            odd = odd * square + powers[TERMS - 1 - 2 * j]
-        total += (even + place * odd) * weights[m]
+        total += _horner(powers, middle + half * NODES[m]) * weights[m]
     return total
 
 
