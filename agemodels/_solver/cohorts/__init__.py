@@ -11,5 +11,5 @@ flux is exactly the number of people whom the characteristics lose.
 
 In Python, `mesh` tabulates the shapes, `family` and `initial` lay a family out, `follower` drives
 it through one pass in its `room`, and `tracer` rebuilds its densities. The compiled parts are
-`entries`, `cells`, `lines` and `grids`, on the records of `arrays`.
+`entries`, `cells`, `spans`, `lines`, `members` and `grids`, on the records of `arrays`.
 """

@@ -17,12 +17,12 @@ from agemodels._solver.arrays import MATRIX, ROWS, VECTOR, record
 from agemodels._system.curves import TERMS
 
 GRID = ROWS
-MOST_STAGES = TERMS - 1
+MOST_STAGES = 12
 
 PIECE = record(
     low=float,
     high=float,
-    last_break=float,  # the latest age, up to `low`, at which a shape jumps or kinks
+    after_event=bool,
     widest=float,  # the widest cell that the shapes from here on see as one; 0 ahead of a break
     saturated=bool,  # a saturation reads the density here
 )
@@ -30,6 +30,7 @@ SHAPE = record(
     series=VECTOR,
     terms=int,  # 0 where it vanishes and 1 where it is constant
     largest=float,
+    jump=float,  # how much its value and its slope change, if the piece starts at a break
     swing=float,  # its range from this piece on
 )
 SPAN = record(low=float, high=float, piece=int)  # part of a piece, short enough for one Radau step
@@ -46,8 +47,12 @@ MEMBER = record(
     births=VECTOR,  # the inflow at age 0, as a series in time
     people=VECTOR,  # by lane: the density times the width of the line
     values=GRID,  # the same at the stages
-    base=VECTOR,  # what is taken off the values, to solve for a small remainder
-    driving=GRID,  # the part of the right-hand side that no other member changes
+    ends=VECTOR,  # and at the end of the span
+    loss=GRID,  # the sum of the rates of its ways
+    fed=bool,  # people arrive with their age in this span
+    stiff=bool,  # the loss is too fast for an integrating factor
+    staying=GRID,  # that factor
+    start=GRID,  # `people`, at every stage
 )
 WAY = record(
     flux=int,
@@ -80,8 +85,9 @@ WORK = record(
     lanes=int,  # TERMS, as a variable: the compiler vectorises a loop only if it cannot unroll it
     nodes=GRID,
     weights=GRID,  # Radau in time by Gauss over the lanes; they sum to 1
+    integrate=MATRIX,
     differentiate=MATRIX,
-    row_sums=VECTOR,  # of `differentiate`
+    row_sums=GRID,  # of `differentiate`
     to_series=ROWS,  # [i, k]: from values at the stages to a series
     to_stages=ROWS,  # [k, i]: from moments to values at the stages
     tolerance=float,
@@ -117,7 +123,8 @@ WORK = record(
     second=GRID,
     third=GRID,
     basis=(float, (MOST_STAGES, TERMS * TERMS)),
-    unknown=MATRIX,
+    forward=MATRIX,
+    back=MATRIX,
     vector=VECTOR,
     moments=VECTOR,
 )

@@ -16,7 +16,7 @@ from agemodels._language.forms import Array
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import AT_END, AT_START, CELLS, LINES, STORED, Crowd, Table
 from agemodels._solver.cohorts.grids import add, clear, evaluate
-from agemodels._solver.cohorts.lines import fastest_loss, span_at
+from agemodels._solver.cohorts.spans import fastest_loss, span_at
 from agemodels._solver.compiled.polynomials import add_product, fill_basis
 from agemodels._solver.jit import jit
 from agemodels._system.curves import NODES, TERMS, TO_COEFFICIENTS, WEIGHTS

@@ -16,7 +16,8 @@ from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import AT_END, AT_START, LINES, STORED, Crowd, Table
 from agemodels._solver.cohorts.cells import cut_cells, gather_lines
 from agemodels._solver.cohorts.grids import add, add_moments, clear, evaluate, fill_basis, multiply
-from agemodels._solver.cohorts.lines import follow, lay_spans
+from agemodels._solver.cohorts.lines import follow
+from agemodels._solver.cohorts.spans import lay_spans
 from agemodels._solver.compiled.polynomials import add_product
 from agemodels._solver.jit import entry, jit
 from agemodels._system.curves import NODES, TERMS
@@ -131,9 +132,10 @@ def solve(
         return NO_ROOM
     work.followed = solved
     _set_signals(work, table.gauges, signals, 1.0 if solved else math.nan)
+    own = states[members[0].state].family
     for f in range(len(fluxes)):
         flux = fluxes[f]
-        if flux.source >= 0 and states[flux.source].family == states[members[0].state].family:
+        if flux.source >= 0 and states[flux.source].family == own:
             for i in range(work.stages):
                 flux.flow[i] = flux.hazard[i] * signals[flux.signal].values[i + 1]
     for m in range(len(members)):

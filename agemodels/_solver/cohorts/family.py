@@ -106,6 +106,11 @@ class Family:
         shapes = np.zeros(series.shape[:2], arrays.SHAPE)
         shapes["series"], shapes["largest"] = series, values.max(axis=2)
         shapes["terms"] = np.where(flat, series[..., 0] != 0, TERMS)
+        before, after = series[:-1].sum(axis=2), series[1:] @ (-1.0) ** np.arange(TERMS)
+        at_break = np.isin(self.edges[1:-1], self.breaks)[:, None]
+        shapes["jump"][1:] = at_break * (
+            np.abs(after - before) + np.abs(np.diff(series[..., 1], axis=0))
+        )
         least = np.minimum.accumulate(values.min(axis=2)[::-1])
         shapes["swing"] = (np.maximum.accumulate(values.max(axis=2)[::-1]) - least)[::-1]
 
@@ -136,7 +141,9 @@ class Family:
             first_gauge=first_gauge[:-1], last_gauge=first_gauge[1:],
         )  # fmt: skip
         return Table(
-            self._pieces(shapes["terms"][:, saturated].sum(axis=1) > 0),
+            self._pieces(
+                shapes["terms"][:, saturated].sum(axis=1) > 0, set(columns.get("event", ()))
+            ),
             shapes,
             members,
             records(arrays.WAY, len(rows), flux=self.ways, **columns),
@@ -162,15 +169,14 @@ class Family:
             reach=largest[shape] * infects,
         )  # fmt: skip
 
-    def _pieces(self, saturated: np.ndarray) -> np.ndarray:
+    def _pieces(self, saturated: np.ndarray, events: set[float]) -> np.ndarray:
         low, high = self.edges[:-1], self.edges[1:]
         # A cell may be as wide as the narrowest piece that it has still to pass.
         widest = np.minimum.accumulate(np.append(high[:-1] - low[:-1], math.inf)[::-1])[::-1]
         sharp_until = max(self.breaks.max(initial=0.0), high[saturated].max(initial=0.0))
-        starts = np.append(0.0, self.breaks)
         return records(
             arrays.PIECE, len(low), low=low, high=high, saturated=saturated,
-            last_break=starts[np.searchsorted(starts, low, side="right") - 1],
+            after_event=[age in events for age in low.tolist()],
             widest=np.where(low < sharp_until, 0.0, widest),
         )  # fmt: skip
 

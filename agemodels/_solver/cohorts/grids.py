@@ -1,16 +1,26 @@
-"""Arithmetic on all the stages and lanes of a line at once."""
+"""Arithmetic on all the stages and lanes of a line at once.
+
+The loops over lanes or points are the ones to be vectorised, and each is short. So a loop over
+stages within them runs to the constant MOST_STAGES, over zeros if need be: the compiler then writes
+it out, and the short loop has enough work to pay for its start.
+"""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._solver.arrays import Item
+from agemodels._solver.cohorts.arrays import MOST_STAGES
 from agemodels._solver.jit import jit_sums
 from agemodels._system.curves import TERMS
 
 _RISE = np.array([(2 * k + 1) / (k + 1) for k in range(TERMS)])
 _FALL = np.array([(k + 1) / (k + 2) for k in range(TERMS)])
+MOST_FOLDS = 8.0
+_TAYLOR = np.array([(-1 / 16) ** k / math.factorial(k) for k in range(13, -1, -1)])
 
 
 @jit_sums
@@ -37,6 +47,20 @@ def add(values: Array, factor: float, count: int, out: Array) -> None:
 
 
 @jit_sums
+def copy(values: Array, count: int, out: Array) -> None:
+    for p in range(count):
+        out[p] = values[p]
+
+
+@jit_sums
+def repeat(by_lane: Array, lanes: int, out: Array) -> None:
+    """A grid with the same values at every stage."""
+    for n in range(lanes):
+        for q in range(MOST_STAGES):
+            out[q * TERMS + n] = by_lane[n]
+
+
+@jit_sums
 def clear(count: int, out: Array) -> None:
     for p in range(count):
         out[p] = 0.0
@@ -44,14 +68,22 @@ def clear(count: int, out: Array) -> None:
 
 @jit_sums
 def fill_basis(work: Item, places: Array, count: int) -> None:
-    """The Legendre polynomials that a step uses, at the first `count` places."""
-    basis = work.basis
+    """The Legendre polynomials in time, at the first `count` places."""
     for p in range(count):
-        basis[0, p], basis[1, p] = 1.0, places[p]
-    for k in range(1, work.stages - 1):
-        rise, fall = _RISE[k], _FALL[k - 1]
-        for p in range(count):
-            basis[k + 1, p] = rise * basis[1, p] * basis[k, p] - fall * basis[k - 1, p]
+        place, before, latest = places[p], 0.0, 1.0
+        for k in range(MOST_STAGES):
+            work.basis[k, p] = latest
+            before, latest = latest, _RISE[k] * place * latest - k / (k + 1) * before
+
+
+@jit_sums
+def evaluate_in_time(work: Item, series: Array, count: int, out: Array) -> None:
+    """A series in time, at the places of the basis."""
+    for p in range(count):
+        total = 0.0
+        for k in range(MOST_STAGES):
+            total += series[k] * work.basis[k, p]
+        out[p] = total
 
 
 @jit_sums
@@ -65,9 +97,50 @@ def add_moments(work: Item, amounts: Array, count: int, moments: Array) -> None:
 
 
 @jit_sums
-def factorise(work: Item, loss: Array, matrix: Array) -> None:
+def count_above(values: Array, bound: float, count: int) -> int:
+    above = 0
+    for p in range(count):
+        above += abs(values[p]) > bound
+    return above
+
+
+@jit_sums
+def distance(first: Array, second: Array, count: int) -> float:
+    """How much `second` differs from `first`, relatively."""
+    change, size = 0.0, 1e-290
+    for p in range(count):
+        change += abs(first[p] - second[p])
+        size += abs(first[p])
+    return change / size
+
+
+@jit_sums
+def integrate(work: Item, values: Array, first_stage: int, out: Array) -> None:
+    """The running integral along each lane, at the stages from `first_stage` on."""
+    for i in range(max(first_stage, 0), work.stages):
+        for n in range(work.lanes):
+            total = 0.0
+            for j in range(MOST_STAGES):
+                total += work.integrate[i, j] * values[j * TERMS + n]
+            out[i * TERMS + n] = total
+
+
+@jit_sums
+def survive(folds: Array, count: int, out: Array) -> None:
+    """exp(−folds), up to MOST_FOLDS. Taylor's series can be vectorised, which `math.exp` is not."""
+    for p in range(count):
+        total = 0.0
+        for k in range(len(_TAYLOR)):
+            total = total * folds[p] + _TAYLOR[k]
+        for _ in range(4):
+            total *= total
+        out[p] = total
+
+
+@jit_sums
+def factorise(work: Item, loss: Array, factors: Item) -> None:
     """The LU factors of differentiate + loss in each lane. As for an ODE, no pivoting is needed."""
-    stages, lanes = work.stages, work.lanes
+    stages, lanes, matrix = work.stages, work.lanes, factors.matrix
     for i in range(stages):
         for j in range(stages):
             entry = work.differentiate[i, j]
@@ -87,26 +160,26 @@ def factorise(work: Item, loss: Array, matrix: Array) -> None:
 
 
 @jit_sums
-def substitute(work: Item, matrix: Array, right: Array, base: Array, out: Array) -> float:
-    """out = base + the solution for `right`. Returns how much that changed it, relatively."""
-    stages, lanes, unknown = work.stages, work.lanes, work.unknown
+def substitute(work: Item, factors: Item, right: Array, out: Array) -> None:
+    """Solve with those factors. Entries that are yet to be found count as 0."""
+    stages, lanes, forward, back = work.stages, work.lanes, work.forward, work.back
+    for n in range(lanes):
+        for j in range(MOST_STAGES):
+            forward[j, n] = back[j, n] = 0.0
     for i in range(stages):
         for n in range(lanes):
-            unknown[i, n] = right[i * TERMS + n]
-        for j in range(i):
-            for n in range(lanes):
-                unknown[i, n] -= matrix[i, j, n] * unknown[j, n]
-    for i in range(stages - 1, -1, -1):
-        for j in range(i + 1, stages):
-            for n in range(lanes):
-                unknown[i, n] -= matrix[i, j, n] * unknown[j, n]
+            total = right[i * TERMS + n]
+            for j in range(MOST_STAGES):
+                total -= factors.matrix[i, j, n] * forward[j, n]
+            out[n] = total
         for n in range(lanes):
-            unknown[i, n] *= matrix[i, i, n]
-    change, size = 0.0, 1e-290
-    for i in range(stages):
+            forward[i, n] = out[n]
+    for k in range(stages):
+        i = max(stages - 1 - k, 0)
         for n in range(lanes):
-            value = base[n] + unknown[i, n]
-            change += abs(value - out[i * TERMS + n])
-            size += abs(value)
-            out[i * TERMS + n] = value
-    return change / size
+            total = forward[i, n]
+            for j in range(MOST_STAGES):
+                total -= factors.matrix[i, j, n] * back[j, n]
+            out[i * TERMS + n] = total * factors.matrix[i, i, n]
+        for n in range(lanes):
+            back[i, n] = out[i * TERMS + n]

@@ -28,6 +28,7 @@ from agemodels._system.kernels import MARGIN, extent, refuse_invalid
 from agemodels._system.rates import FunctionRate, Rate, Scan, WaitingTime
 
 _DEPTH = 680.0
+_STEP_TERMS, _STEP_SLACK = 10, 300.0
 _NORMS = 2 * np.arange(TERMS) + 1.0
 
 
@@ -141,8 +142,14 @@ class _Joiner:
         weights, masses = self.weights[first:last].ravel(), self.masses[:, first:last]
         basis = legendre.legvander(2 * (self.ages[first:last].ravel() - low) / width - 1, TERMS - 1)
         series: Array = (values * weights) @ basis * (_NORMS / width)
-        misfits = (np.abs(series @ basis.T - values) * weights).reshape(*masses.shape, -1).sum(2)
-        excess = np.maximum(misfits - self.tolerance * masses, 0.0).sum(axis=1)
-        # A far tail stays roughly right, because in a trough it may be all that infects.
-        slack = np.minimum(self.slack, 1e-2 * masses.sum(axis=1) + 1e-200) if first else self.slack
-        return series if np.all(excess <= slack) else None
+        # A step sees fewer terms than a piece has. If they are far off, steps stay short for ever.
+        for terms, loosened in ((TERMS, 1.0), (_STEP_TERMS, _STEP_SLACK)):
+            misfits = np.abs(series[:, :terms] @ basis[:, :terms].T - values) * weights
+            excess = misfits.reshape(*masses.shape, -1).sum(2) - loosened * self.tolerance * masses
+            slack = loosened * self.slack
+            if first and terms == TERMS:
+                # A far tail stays roughly right, because in a trough it may be all that infects.
+                slack = np.minimum(slack, 1e-2 * masses.sum(axis=1) + 1e-200)
+            if not np.all(np.maximum(excess, 0.0).sum(axis=1) <= slack):
+                return None
+        return series

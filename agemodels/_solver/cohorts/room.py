@@ -24,7 +24,8 @@ def _with_rule(stages: int) -> np.ndarray:
     work["nodes"][: stages * TERMS] = np.repeat(rule.nodes[1:], TERMS)
     work["weights"][: stages * TERMS] = np.outer(rule.integrate[-1], WEIGHTS / 2).ravel()
     work["differentiate"][own, own] = rule.differentiate
-    work["row_sums"][own] = rule.differentiate.sum(axis=1)
+    work["integrate"][own, own] = rule.integrate
+    work["row_sums"][: stages * TERMS] = np.repeat(rule.differentiate.sum(axis=1), TERMS)
     work["to_series"].reshape(TERMS, TERMS)[own, own] = rule.to_series.T
     basis = legendre.legvander(2 * rule.nodes[1:] - 1, stages - 1)
     work["to_stages"].reshape(TERMS, TERMS)[own, own] = (basis * (2 * np.arange(stages) + 1)).T
