@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from benchmarks import throughput, waiting, work_precision
+from benchmarks import cohorts, throughput, waiting, work_precision
 
 MEASUREMENTS = {
     measure.__name__: measure
@@ -16,6 +16,7 @@ MEASUREMENTS = {
         throughput.groups,
         throughput.pulses,
         throughput.feedback,
+        cohorts.cohorts,
         throughput.r0_grid,
         throughput.two_processes,
         waiting.start_up,

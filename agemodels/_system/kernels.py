@@ -145,7 +145,8 @@ def extent(
     """A coarse grid over the ages that matter, −log π on it, and scans of the user's functions."""
     opaque = [rate for rate in rates if isinstance(rate, FunctionRate) and rate.opaque]
     # User code is not asked about ages far beyond anyone's reach.
-    reach = min(limit, max(256.0, 2 * oldest)) if opaque else limit
+    reach = max(256.0, 2 * oldest)
+    reach = reach if opaque and limit > 4 * reach else limit
     while True:
         scans = {rate: rate.scan(reach) for rate in opaque}
         grid = geometric_grid(min(reach, 1.0) * 2.0**-30, reach, 2)

@@ -29,7 +29,7 @@ _THINNEST = 1e-13  # as a share of the times at its ends, the thinnest line wort
 def _widest(work: Item, table: Table, k: int) -> float:
     """The width of a cell on piece k, across which a density changes by a few e-folds."""
     if table.pieces[k].saturated:
-        return float(0.6 * work.folds / (fastest_loss(table, k) + 1e-300))
+        return float(work.folds / (fastest_loss(table, k) + 1e-300))
     fastest = 1e-300
     for m in range(len(table.members)):
         uneven = 0.0

@@ -48,9 +48,8 @@ class Family:
         self.states = [stay.state for stay in self.stays]
         self.profiles = [initial._profile(state) for state in self.states]
         self.ways = [f for stay in self.stays for f in stay.exits + stay.hazards]
-        self.saturations = list(
-            dict.fromkeys(system.readings[r].saturation for s in stays for r in s.saturated)
-        )
+        functions = (system.readings[r].saturation for stay in stays for r in stay.saturated)
+        self.saturations = [g for g in dict.fromkeys(functions) if g]
         leaving = [self.fluxes[f].rate for f in self.ways]
         used = leaving + [rate for stay in stays for rate in self._weights(stay)]
         rates = [r for r in dict.fromkeys(used) if r.constant is None and not _is_event(r)]
@@ -159,7 +158,7 @@ class Family:
         rows: list[tuple[int, int, int, bool]] = []
         for stay in self.stays:
             saturations = [self.system.readings[r].saturation for r in stay.saturated]
-            which = [-1] * len(stay.weights) + [self.saturations.index(g) for g in saturations]
+            which = [-1] * len(stay.weights) + [self.saturations.index(g) for g in saturations if g]
             rows.append((0, ONE, -1, stay.state in by_size and not stay.saturated))
             for k, (rate, g) in enumerate(zip(self._weights(stay), which, strict=True), 1):
                 rows.append((k, self._shape(rate), g, (stay.state, rate) in infecting))

@@ -68,16 +68,15 @@ class Follower(Room):
             add_saturated(self.works, gauges, samples, values, self._around[-1])
 
     def _saturate(self, densities: Array) -> Array:
+        saturations, count = self.family.saturations, len(densities)
         if not math.isfinite(densities.sum()):
             return np.full(densities.shape, math.nan)
+        if len(saturations) == 1:
+            return np.ascontiguousarray(saturations[0](densities))
+        which = self.table.gauges["saturation"][self.crowd.samples["gauge"][:count]]
         values = np.empty(densities.shape)
-        which: np.ndarray | None = None
-        if len(self.family.saturations) > 1:
-            which = self.table.gauges["saturation"][self.crowd.samples["gauge"][: len(densities)]]
-        for k, saturation in enumerate(self.family.saturations):
-            assert saturation is not None
-            own = slice(None) if which is None else which == k
-            values[own] = saturation(densities[own])
+        for k, saturation in enumerate(saturations):
+            values[which == k] = saturation(densities[which == k])
         return values
 
     def next_event(self) -> float:

@@ -61,11 +61,13 @@ def _take_sample(
 ) -> None:
     """Keep the densities for the user's saturation, and the weights for what it returns."""
     count, width = work.stages * TERMS, work.width or 1.0  # A cohort has only a linear saturation.
-    evaluate(shape.series, work.ages, count, sample.weights)
+    if shape.terms > 1:
+        evaluate(shape.series, work.ages, count, work.first)
+    level, per_width = shape.series[0], 1 / width
     for p in range(count):
-        sample.weights[p] *= work.third[p] * width
+        sample.weights[p] = (work.first[p] if shape.terms > 1 else level) * work.third[p] * width
         sample.places[p] = work.places[p]
-        densities[p] = max(member.values[p], 0.0) / width
+        densities[p] = max(member.values[p], 0.0) * per_width
     sample.newborn = work.newborn
 
 

@@ -6,9 +6,9 @@ Mostly an integrating factor serves:
     u = E · (u(0) + ∫ arrivals / E),      E = exp(−∫ z).
 
 Where the loss is too fast for that, Radau collocation does: (D + z) u = (D·1) u(0) + arrivals, with
-D the rule's differentiation matrix. Either way u(1) − u(0) is the rule's integral of u′, so a member
-loses exactly what its ways take. The members are solved in the order in which people pass through
-them, and again until they agree if people can return.
+D the rule's differentiation matrix. Either way u(1) − u(0) is the rule's integral of u′, so a
+member loses exactly what its ways take. The members are solved in the order in which people pass
+through them, and again until they agree if people can return.
 """
 
 from __future__ import annotations

@@ -63,13 +63,13 @@ def lay_spans(work: Item, table: Table, spans: np.ndarray) -> bool:
     for k in range(len(table.pieces)):
         piece, time_scale = table.pieces[k], 1 / (fastest_loss(table, k) + 1e-300)
         # A saturation makes a density matter far down its fall.
-        folds, calm = (0.6 * work.folds, 30.0) if piece.saturated else (work.folds, 0.0)
+        calm = 30.0 * time_scale if piece.saturated else 0.0
         low = piece.low
         since = low if _unsettles(table, k, time_scale) else since
         while low < piece.high:
             if count == len(spans):
                 return False
-            length = max(folds * time_scale, 0.7 * (low - since - calm * time_scale))
+            length = max(work.folds * time_scale, 0.7 * (low - since - calm))
             length = max(length, 1e-9 * low)
             whole = length >= work.end - work.now or low + 1.2 * length >= piece.high
             span = spans[count]
