@@ -33,29 +33,45 @@ from agemodels._system.rates import FunctionRate, Rate
 OLDEST_AGE = 1e30
 DEPTH = 680.0  # e-folds of survival, a little short of underflow
 
+_MOST_CELLS = 500_000
 _AT_START, AT_END = legendre.legvander([-1.0, 1.0], TERMS - 1) @ TO_COEFFICIENTS.T
 _LIFT = _AT_START / (WEIGHTS / 2)
 _SLOPES = 2 * legendre.legvander(NODES, TERMS - 2) @ legendre.legder(TO_COEFFICIENTS.T)
 _OPERATOR = _SLOPES + np.outer(_LIFT, _AT_START)
 
 
-def propagators(changes: Array, order: Sequence[np.ndarray]) -> Array:
+def propagators(
+    changes: Array, order: Sequence[np.ndarray], kinds: np.ndarray | None = None
+) -> Array:
     """(piece, node, to, from): where those who start a piece are at each of its nodes.
 
     `changes` is A at the nodes times the width of the piece. `order` lists the loops of states,
-    each after those that feed it.
+    each after those that feed it. Pieces of the same of `kinds` may have much in common.
     """
-    pieces, count, nodes = len(changes), changes.shape[-1], np.arange(TERMS)
-    found = np.zeros(changes.shape)
+    found, identity = np.zeros(changes.shape), np.eye(changes.shape[-1])
+    kinds = np.arange(len(changes)) if kinds is None else kinds
+    _, first, kinds = np.unique(kinds, return_index=True, return_inverse=True)
     for loop in order:
-        size, rows = len(loop), changes[:, :, loop]
-        matrix = np.tile(np.kron(_OPERATOR, np.eye(size)), (pieces, 1, 1))
-        blocks = matrix.reshape(pieces, TERMS, size, TERMS, size)
-        blocks[:, nodes, :, nodes, :] -= rows[..., loop].swapaxes(0, 1)
-        sides = rows @ found + _LIFT[:, None, None] * np.eye(count)[loop]
-        solved = np.linalg.solve(matrix, sides.reshape(pieces, TERMS * size, count))
-        found[:, :, loop] = solved.reshape(sides.shape)
+        rows, size = changes[:, :, loop], TERMS * len(loop)
+        sides = rows @ found + _LIFT[:, None, None] * identity[loop]
+        own, flat = rows[..., loop], sides.reshape(len(rows), size, len(identity))
+        if 3 * len(first) < len(own) and np.array_equal(own, own[first[kinds]]):
+            flat[...] = np.linalg.inv(_galerkin(own[first]))[kinds] @ flat
+        else:
+            batch = 1 + _MOST_CELLS // size**2
+            for part in (slice(k, k + batch) for k in range(0, len(own), batch)):
+                flat[part] = np.linalg.solve(_galerkin(own[part]), flat[part])
+        found[:, :, loop] = flat.reshape(sides.shape)
     return found
+
+
+def _galerkin(changes: Array) -> Array:
+    """The matrix of the equations on each piece, with a row for each node and state."""
+    size, nodes = changes.shape[-1], np.arange(TERMS)
+    matrix = np.tile(np.kron(_OPERATOR, np.eye(size)), (len(changes), 1, 1))
+    blocks = matrix.reshape(len(changes), TERMS, size, TERMS, size)
+    blocks[:, nodes, :, nodes, :] -= changes.swapaxes(0, 1)
+    return matrix
 
 
 class RateTable(NamedTuple):

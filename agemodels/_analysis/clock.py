@@ -194,7 +194,7 @@ class Clock:
         finer = graded(
             edges, outflow, np.append(self.table.breaks, self.table.edges[-1]), folds, growth
         )
-        needed = 32.0 * len(finer) * (TERMS * self.count) ** 2
+        needed = 8.0 * TERMS * self.count**2 * (6 * len(finer) + 3 * TERMS + len(self.ways) / TERMS)
         check_memory(needed, f"a clock that {self.count} states share", "Use fewer groups.")
         return finer
 
@@ -205,7 +205,7 @@ class Clock:
         for level in np.unique(strongest):
             alike = np.flatnonzero(strongest == level)
             edges, rates = self._mesh(dials[alike].max(axis=0))
-            cells = len(edges) * self.count * (len(self.channels) + 4 * TERMS * self.count)
+            cells = len(edges) * self.count * TERMS * self.count
             for part in np.array_split(
                 alike, min(len(alike), 1 + len(alike) * cells // _MOST_CELLS)
             ):
@@ -215,20 +215,23 @@ class Clock:
     def _integrals(self, dials: Array, edges: Array, rates: Array) -> Array:
         piece, case, within, starts, totals = self._march(dials, edges, rates)
         weights = rates * (np.diff(edges)[:, None] * WEIGHTS / 2)
-        masses = np.zeros((len(piece), len(self.channels), self.count))
-        for member in range(self.count):
-            own = np.flatnonzero((self.member == member) & self.flowing)
-            masses[:, own] = (
-                weights[self.channel_row[own]].swapaxes(0, 1)[piece] @ within[:, :, member]
+        last = np.zeros(totals.shape)
+        for row in np.unique(self.channel_row[self.flowing]):  # most weigh only a band of ages
+            own = np.flatnonzero((self.channel_row == row) & self.flowing)
+            held = np.flatnonzero(weights[row].any(axis=1))
+            cases, place = np.unique(case[held], return_inverse=True)
+            nodal = within[cases][:, :, self.member[own]].reshape(
+                len(cases), TERMS, len(own) * self.count
             )
-        by_channel = masses[case].transpose(1, 2, 0, 3).reshape(len(dials), len(self.channels), -1)
-        totals += by_channel @ starts[:-1].swapaxes(0, 1).reshape(len(dials), -1, self.count)
+            masses = (weights[row, piece[cases], None] @ nodal).reshape(-1, len(own), self.count)
+            parts = masses[place.reshape(len(held), len(dials))] @ starts[held]
+            totals[:, own] += parts.sum(axis=0)
+            last[:, own] = parts[held == len(case) - 1].sum(axis=0)
         beyond = (self.table.beyond[self.channel_row] * self.flowing)[:, None]
         if self.table.closed:
             return totals + beyond * (self.final_stays(dials) @ starts[-1])[:, self.member]
         if edges[-1] == OLDEST_AGE:  # an integral that is still growing there has no end
-            growing = masses[case[-1]] @ starts[-2] > 1e-9 * totals
-            totals += growing * FOREVER * beyond * starts[-1][:, self.member]
+            totals += (last > 1e-9 * totals) * FOREVER * beyond * starts[-1][:, self.member]
         return totals
 
     def _march(self, dials: Array, edges: Array, rates: Array) -> tuple[np.ndarray, ...]:
@@ -249,7 +252,7 @@ class Clock:
             rates.transpose(1, 2, 0)[piece]
             * (strengths[row] * np.diff(edges)[piece, None])[:, None]
         )
-        within = propagators(self.generator(hazards), self._order)
+        within = propagators(self.generator(hazards), self._order, piece)
         steps, events = np.tensordot(AT_END, within, (0, 1))[case], self.events_on(edges)
         starts = np.empty((len(edges), len(dials), self.count, self.count))
         starts[0], counted = (

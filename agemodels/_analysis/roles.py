@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 Steps = tuple[tuple[int, int], ...]
 States = frozenset[int]
+Routes = tuple[tuple[States, int, int], ...]  # of infections: by, from, to
 
 
 class Roles:
@@ -61,28 +62,48 @@ class Roles:
     @cached_property
     def infected(self) -> list[int]:
         """The states on the way from the start of one generation to the start of the next."""
-        parents = set[int]()
+        parents, routes = set[int](), []
         infections = [f for f in self.generations if f.kind == "infection" and f.targets]
         for flux in self.generations:
             if flux.kind != "infection":
                 parents.update(self._triggers(flux) or [flux.source])
         infectors = {index: self._infectors(index) for index in {f.flow for f in infections}}
         parents.update(*infectors.values())
+        for flux in infections:
+            routes += [(infectors[flux.flow], flux.source, target) for target, _ in flux.targets]
         births, recruits, steps = frozenset(self.births), self._recruits(), self._steps()
-        # Hosts who drive an infection, as target cells do that take up virus, are healthy still.
-        hosts = recruits.intersection(flux.source for flux in self.network.infections) - births
-        for flux in infections if hosts & parents else ():
-            if infectors[flux.flow] <= hosts and flux.source not in recruits:
-                parents.add(flux.source)
-        found = _between(births, frozenset(parents - hosts), recruits, steps)
-        if not found and hosts & parents:
-            found = _between(births, frozenset(parents), recruits, steps)
-        return list(found)
+        recruits |= self._self_renewing(infections, births, parents, steps)
+        hosts = recruits.intersection(flux.source for flux in self.network.infections)
+        return list(_infected(births, frozenset(parents), recruits, hosts, steps, tuple(routes)))
 
-    def _infectors(self, index: int) -> set[int]:
+    def _self_renewing(
+        self, infections: list[Flux], births: States, parents: set[int], steps: Steps
+    ) -> set[int]:
+        """The susceptibles whom their own births sustain, in a model that recruits none."""
+        victims, fluxes = {flux.source for flux in infections}, self.network.fluxes
+        born = [
+            (origin, target)
+            for f in fluxes
+            if f.kind in ("production", "inflow") and not f.new_generation
+            for origin in self._triggers(f) or [f.source]
+            for target, _ in f.targets
+        ]
+        fed = [target for origin, target in born if origin < 0]
+        if len(fed) == len(born) or victims & _reached(fed, steps, ()):
+            return set()
+        cases = births & _reached(parents, tuple((to, origin) for origin, to in steps), ())
+        for barred in (cases, ()):  # cases renew themselves too, by vertical transmission
+            families = [(o, target, _reached([target], steps, barred)) for o, target in born]
+            if found := {
+                t for origin, t, family in families if origin in family and family & victims
+            }:
+                break
+        return found
+
+    def _infectors(self, index: int) -> States:
         flow = self.network.flows[index]
         assert isinstance(flow, Infection)
-        return {state for name in flow.by for state in self.network.system.states(name)}
+        return frozenset(s for name in flow.by for s in self.network.system.states(name))
 
     def _recruits(self) -> States:
         inflows = (f for f in self.network.fluxes if f.kind == "inflow" and not self._triggers(f))
@@ -130,6 +151,26 @@ class Roles:
 
 
 @lru_cache(maxsize=32)
+def _infected(
+    births: States, parents: States, recruits: States, hosts: States, onward: Steps, routes: Routes
+) -> tuple[int, ...]:
+    """The healthy may drive an infection too, as target cells do that take up virus.
+
+    The diagram cannot tell that from a disease that comes from outside. It is taken for one, if
+    some of the `hosts`, the recruits whom infections act on, then remain uninfected.
+    """
+    plain, healthy = _between(births, parents, recruits, onward), _reached(recruits, onward, ())
+    if not healthy & parents or (healthy.intersection(plain) and hosts.difference(plain)):
+        return plain
+    while (
+        fresh := {to for by, source, to in routes if source in healthy and by & healthy} - healthy
+    ):
+        healthy |= _reached(fresh, onward, ())
+    carriers = {source for by, source, _ in routes if by & healthy}
+    others = births - healthy, (parents | carriers) - healthy
+    return _between(*others, frozenset(healthy), onward) or plain
+
+
 def _between(births: States, parents: States, recruits: States, onward: Steps) -> tuple[int, ...]:
     backward = tuple((to, origin) for origin, to in onward)
     cases = _reached(parents, backward, ()) & births

@@ -21,6 +21,7 @@ from agemodels._language.forms import Array
 Equations = Callable[[Array], Array]
 
 _LOWEST = math.log(1e-14)  # a hazard this far below the slowest turnover is no infection
+_SCALES = (-16.0, 32.0)  # the logarithms of the least and the largest population that is tried
 _NOISE = 1e-12
 _NUDGE = 1e-6
 _MOST_CELLS = 300_000
@@ -39,7 +40,7 @@ def solutions(balance: Balance, hint: Array | None = None) -> list[Array]:
         exerted = top + balance.excess(flat_out[None, None])[0, 0, :forces].max()
         highest = max(top, min(exerted + 5, top + 40))
         top = float(np.nan_to_num(np.clip(exerted + 1, 0, highest), nan=highest))
-        found = _Scan(balance, origin).crossings(_levels(balance, highest))
+        found = _Scan(balance, origin).crossings(_levels(balance, top, highest))
         if not watched and _one_pressure(balance):
             return found
     starts = _scattered(balance, origin, top, hint)
@@ -60,36 +61,64 @@ def _one_pressure(balance: Balance) -> bool:
     return bool(np.ptp(directions, axis=0).max(initial=0) < 1e-12)
 
 
-def _levels(balance: Balance, highest: float) -> Array:
-    if sum(balance.counts) <= 4 and not balance.network.clocks:
+def _levels(balance: Balance, exerted: float, highest: float) -> Array:
+    """The levels to scan. If each is dear, they thin out beyond the forces that are `exerted`."""
+    count, on_clocks = sum(balance.counts), bool(balance.network.clocks)
+    if count <= 4 and not on_clocks:
         return np.arange(_LOWEST, highest, 0.25)
-    step = 0.5 if sum(balance.counts) <= 4 else 1.0
-    return np.append(np.arange(_LOWEST, -9, 5.0), np.arange(-8, highest, step))
+    busy = np.arange(-8, exerted + 2, 0.5 if count == 1 else 1.0)
+    return np.concatenate([np.arange(_LOWEST, -9, 5.0), busy, np.arange(exerted + 3, highest, 3.0)])
 
 
 def _scattered(balance: Balance, origin: Array, top: float, hint: Array | None) -> Array:
     """Starts for Newton's method."""
     (forces, anchors, watched), random = balance.counts, np.random.default_rng(0)
-    count = max(8, 400 // len(origin)) if forces else max(12, 48 // len(origin))
+    if not forces:
+        return _ladder(balance)
+    count = max(8, 400 // len(origin))
     if balance.network.clocks:
-        count = max(3 + 5 * bool(anchors), count // 8)
+        count = max(3 + 9 * bool(anchors), count // 12)
     starts = np.tile(origin, (count, 1))
     starts[:, :forces] += random.uniform(-6, top, (count, forces))
     if not anchors + watched:
         return starts
     starts[::2, :forces] = origin[:forces] + np.linspace(-6, top / 2, len(starts[::2]))[:, None]
-    starts[:, forces:] = random.permutation(np.linspace(-14, 30, count))[:, None]
-    if hint is not None:
-        known = hint[forces:] > NOBODY + 5
-        if known.any():
-            near = np.arange(count) % 4 < 3
-            guess = np.where(known, hint[forces:], hint[forces:][known].max() - 3)
-            starts[near, forces:] = guess + random.uniform(-2, 0.3, (int(near.sum()), 1))
-    # Most starts take their sizes from the state that they lead to.
-    settled = starts + np.nan_to_num(balance.excess(starts[:, None])[:, 0])
+    starts[:, forces:] = random.permutation(np.linspace(*_SCALES, count))[:, None]
+    if hint is not None and (known := hint[forces:] > NOBODY + 5).any():
+        near = np.arange(count) % 4 < 3
+        guess = np.where(known, hint[forces:], hint[forces:][known].max() - 3)
+        starts[near, forces:] = guess + random.uniform(-2, 0.3, (int(near.sum()), 1))
     chosen = np.arange(count) % 3 > 0
-    starts[chosen, forces + anchors :] = settled[chosen, forces + anchors :]
+    starts[chosen] = _with_own_sizes(balance, starts[chosen], 1.0)
     return starts
+
+
+def _with_own_sizes(balance: Balance, starts: Array, *shares: float) -> Array:
+    """Move the sizes, by each of `shares` in turn, to those of the state that they lead to."""
+    sizes = np.arange(starts.shape[1]) >= sum(balance.counts[:2])
+    for share in shares if sizes.any() else ():
+        change = np.nan_to_num(balance.excess(starts[:, None])[:, 0]) * sizes
+        starts = starts + change * np.where(np.abs(change) > 100, 1.0, share)
+    return starts
+
+
+def _ladder(balance: Balance) -> Array:
+    """Starts for a population without infection: the scales at which it nearly keeps its size."""
+    scales = np.arange(*_SCALES, 2.0 if balance.network.clocks else 0.7)
+    plain = np.tile(scales[:, None], (1, sum(balance.counts)))
+    starts = []
+    for rungs in (plain, _with_own_sizes(balance, plain, 0.7, 0.5, 0.5)):
+        excess = np.nan_to_num(balance.excess(rungs[:, None])[:, 0], nan=1e3)
+        misfit, growth = (
+            np.linalg.norm(excess, axis=1),
+            excess[:, : balance.counts[1] or None].sum(1),
+        )
+        turns = np.flatnonzero(np.diff(np.sign(growth)))
+        most = 2 if balance.network.clocks or len(plain.T) > 20 else 8
+        starts.append(
+            rungs[np.unique([*turns[:most], *(turns[:most] + 1), *misfit.argsort()[:most]])]
+        )
+    return np.concatenate(starts)
 
 
 class _Scan:
@@ -97,6 +126,7 @@ class _Scan:
 
     def __init__(self, balance: Balance, origin: Array) -> None:
         self.balance, self.origin, self.count = balance, origin, len(origin)
+        self.dear = self.count > 4 or (self.count > 1 and bool(balance.network.clocks))
         # A force from outside or from the healthy does not rise and fall with the others.
         contagious = ~balance.pattern.background[balance.active]
         self.scaled = np.zeros(self.count, dtype=bool)
@@ -121,7 +151,11 @@ class _Scan:
             change = np.nan_to_num(excess - common[:, None] * scaled)
             shape += change * np.where((np.abs(change) > 100) | (~scaled & (sweep == 0)), 1, 0.5)
             shape -= np.log(np.exp(shape[:, scaled]).mean(axis=1, keepdims=True)) * scaled
-        return rows if self.count == 1 else newton(self._equations, rows, self.balance, fixed=1)[0]
+        if self.count == 1:
+            return rows
+        # Far from a crossing, a rough κ will do.
+        enough = np.where(self.dear, 0.3 * np.minimum(np.abs(rows[:, -2]), 0.5), 0.0)
+        return newton(self._equations, rows, self.balance, fixed=1, enough=enough)[0]
 
     def crossings(self, levels: Array) -> list[Array]:
         """The unknowns wherever κ passes 1."""
@@ -143,7 +177,7 @@ class _Scan:
         for (low, before), (high, after) in itertools.pairwise(points):
             if before * after > 0:
                 continue
-            if self.count > 4:  # Newton's method at once saves many a Jacobian
+            if self.dear:  # Newton's method at once saves many a Jacobian
                 start = self._logs(guess_at(low + (high - low) * before / (before - after)))
                 logs = newton(self.balance.excess, start, self.balance)[0][0]
                 if low < np.log(np.exp((logs - self.origin)[self.scaled]).mean()) < high:
@@ -178,12 +212,16 @@ def _with_turns(
 
 
 def newton(
-    equations: Equations, starts: Array, balance: Balance, fixed: int = 0
+    equations: Equations,
+    starts: Array,
+    balance: Balance,
+    fixed: int = 0,
+    enough: Array | float = 0.0,
 ) -> tuple[Array, Array]:
     """Solve from each row of `starts` at once, holding its last `fixed` entries.
 
-    The first entries are the unknowns of `balance`. Returns the solutions, NaN where there is
-    none, and the Jacobians there.
+    The first entries are the unknowns of `balance`. A step below `enough` is the last. Returns
+    the solutions, NaN where there is none, and the Jacobians there.
     """
     rows, count = starts.copy(), starts.shape[1] - fixed
     nudges = _NUDGE * np.eye(count + 1, starts.shape[1], -1)
@@ -191,7 +229,9 @@ def newton(
     slopes, steps = np.zeros((len(rows), count, count)), np.zeros((len(rows), count))
     lengths, misfits = np.full((2, len(rows)), math.inf)
     for _ in range(60):
-        busy = np.flatnonzero((lengths > 1e-9) & (np.abs(rows[:, :count]).max(axis=1) < 300))
+        busy = np.flatnonzero(
+            (lengths > np.maximum(enough, 1e-9)) & (np.abs(rows[:, :count]).max(axis=1) < 300)
+        )
         if not busy.size:
             break
         cells = len(busy) * (count + 1) * balance.network.channels
@@ -215,5 +255,5 @@ def newton(
         leapt = busy[leaping]
         steps[leapt], lengths[leapt], misfits[leapt] = leaps[leaping], math.inf, math.inf
         rows[on, :count] += steps[on]
-    rows[~(lengths < 1e-6)] = np.nan
+    rows[~(lengths < np.maximum(enough, 1e-6))] = np.nan
     return rows, slopes

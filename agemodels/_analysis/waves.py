@@ -179,11 +179,7 @@ class ClockResponse:
                 break
         members = len(self._kept)
         check_memory(
-            24.0
-            * counts.sum()
-            * TERMS
-            * members
-            * (members * TERMS + self.columns + len(self.wanted)),
+            24.0 * counts.sum() * TERMS * members * (2 * members + self.columns + len(self.wanted)),
             "a shared clock with so many states, or such fast rates over such long ages,",
             "Use fewer groups, or end all lives with Death(Fixed(age)).",
         )
