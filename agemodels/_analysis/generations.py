@@ -60,23 +60,28 @@ class Invasion:
         network = self.network = linear.network
         network.roles.require_generations()
         self.linear, links = linear, network.links
-        sensed, outer = linear.sensed() if sensed is None else sensed, ~links.inner
-        self.new, self.onward = (
-            linear.direct(chosen) + linear.driven(chosen) @ sensed
-            for chosen in (outer & links.new, outer & ~links.new)
-        )
         self.seeds, self.states = np.empty(0, dtype=int), np.arange(network.size)
         if network.clocks:
             self.seeds = np.flatnonzero(links.inner & (links.dial >= 0) & (linear.exposed > 0))
-            arrivals = linear.exposed[self.seeds, None] * sensed[links.dial[self.seeds]]
-            new = links.new[self.seeds, None]
-            self.new = np.vstack([self.new, arrivals * new])
-            self.onward = np.vstack([self.onward, arrivals * ~new])
             self.states = np.append(self.states, links.target[self.seeds])
+        self.new, self.onward = self.arrivals(linear, linear.sensed() if sensed is None else sensed)
         self.infected = np.zeros(network.size, dtype=bool)
         self.infected[network.roles.infected] = True
         if network.factors or linear.dials.any():
             self._follow_hidden_routes()
+
+    def arrivals(self, linear: Linearisation, sensed: Array) -> tuple[Array, Array]:
+        """`new` and `onward` under any linearisation, such as that of one season."""
+        links = self.network.links
+        new, onward = (
+            linear.direct(chosen) + linear.driven(chosen) @ sensed
+            for chosen in (~links.inner & links.new, ~links.inner & ~links.new)
+        )
+        if not self.seeds.size:
+            return new, onward
+        seeded = linear.exposed[self.seeds, None] * sensed[links.dial[self.seeds]]
+        starts = links.new[self.seeds, None]
+        return np.vstack([new, seeded * starts]), np.vstack([onward, seeded * ~starts])
 
     def _follow_hidden_routes(self) -> None:
         """Add the empty states that the environment puts on a loop, though the diagram does not."""

@@ -40,6 +40,8 @@ class Linearisation(NamedTuple):
         The slopes of the dials.
     sizes : (state,)
     profile : function of a state
+    strengths : (link,) or 1
+        What a season multiplies the arrivals along each link by.
     """
 
     network: Network
@@ -50,12 +52,13 @@ class Linearisation(NamedTuple):
     by_reading: Array
     sizes: Array
     profile: Callable[[int], Profile]
+    strengths: Array | float = 1.0
 
     def direct(self, links: np.ndarray) -> Array:
         """(state, channel): the arrivals along some `links`, per unit of each amount."""
         network, table = self.network, self.network.links
         links = links & (table.source >= 0)
-        gains = (table.gain * with_one(self.passing)[table.dial])[links]
+        gains = (table.gain * self.strengths * with_one(self.passing)[table.dial])[links]
         cells = (table.target * network.channels + table.channel)[links]
         return sum_by(cells, gains, network.size * network.channels).reshape(network.size, -1)
 
@@ -66,6 +69,10 @@ class Linearisation(NamedTuple):
         cells = (table.target * network.dials + table.dial)[links]
         arrivals = sum_by(cells, self.exposed[links], network.size * network.dials)
         return arrivals.reshape(network.size, network.dials)
+
+    def scaled(self, strengths: Array) -> Linearisation:
+        """The same, with the arrivals along each link multiplied as in one season."""
+        return self._replace(strengths=strengths, exposed=self.exposed * strengths)
 
     def sensed(self, saturated: Array | float | None = None) -> Array:
         """(dial, channel): δx per unit of each amount.

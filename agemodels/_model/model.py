@@ -13,11 +13,13 @@ from agemodels._analysis.generations import Invasion
 from agemodels._analysis.linearised import frozen
 from agemodels._analysis.network import Network
 from agemodels._analysis.progress import showing_progress
+from agemodels._analysis.seasons.invasion import SeasonalInvasion
 from agemodels._display.equations import Equations
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
 from agemodels._model.cycle import Cycle, find_cycle
 from agemodels._model.equilibrium import Equilibrium
+from agemodels._system.periods import checked_period
 from agemodels._system.state import as_state
 from agemodels._system.system import System
 
@@ -94,7 +96,7 @@ class Model:
 
         return simulate(self._system, as_state(self._system, initial), t, rtol, start)
 
-    def r0(self, at: Any = None, *, population: Any = None) -> float:
+    def r0(self, at: Any = None, *, population: Any = None, period: float | None = None) -> float:
         """The basic reproduction number: the spectral radius of `next_generation`.
 
         The first cases meet the disease-free equilibrium, unless `at` is given.
@@ -106,8 +108,15 @@ class Model:
         population : the same, optional
             The people of a model without births, such as ``{"S": 1000}``. They first settle into
             their disease-free equilibrium.
+        period : float, optional
+            That with which the forcing and the pulses repeat. The first cases then meet the
+            disease-free periodic solution, and R0 is the number by which all new generations must
+            be divided for the growth rate to be 0.
         """
-        return self._invasion(at, population).r0()
+        if period is None:  # the usual case takes microseconds, and needs no progress bar
+            return self._invasion(at, population).r0()
+        with showing_progress("r0"):
+            return self._periodic_invasion(at, population, period).r0()
 
     def next_generation(self, at: Any = None, *, population: Any = None) -> Array:
         """The next-generation matrix: entry [k, j] is the new cases of type k per case of type j.
@@ -118,13 +127,15 @@ class Model:
         """
         return self._invasion(at, population).next_generation()
 
-    def growth_rate(self, at: Any = None, *, population: Any = None) -> float:
+    def growth_rate(
+        self, at: Any = None, *, population: Any = None, period: float | None = None
+    ) -> float:
         """The Malthusian parameter: while they are few, cases grow like exp(rate · t).
 
-        For the arguments, see `r0`.
+        For the arguments, see `r0`. With `period`, they do so from one period to the next.
         """
         with showing_progress("growth_rate"):
-            return self._invasion(at, population).growth_rate()
+            return self._periodic_invasion(at, population, period).growth_rate()
 
     def disease_free(self, at: Any = None, *, population: Any = None) -> Equilibrium:
         """The equilibrium without infection.
@@ -162,9 +173,10 @@ class Model:
                 flux = next(f for f in system.fluxes + system.pulses if f.forcing or f.schedule)
                 cause = "comes at set times" if flux.schedule else "has forcing="
                 raise ValueError(
-                    f"this model is forced: its {system.names[flux.flow]} {cause}. R0, growth "
-                    "rates and equilibria need a time-invariant model. Build it without that, or "
-                    "simulate it."
+                    f"this model is forced: its {system.names[flux.flow]} {cause}. If that "
+                    "repeats, pass period= to r0, growth_rate or threshold. Equilibria and the "
+                    "next-generation matrix need a time-invariant model: build it without that, "
+                    "or simulate it."
                 )
             self._network = Network(system, self._flows)
         return self._network
@@ -186,6 +198,18 @@ class Model:
             return Invasion(frozen(network, as_state(self._system, at, "at")))
         with showing_progress("r0"):
             return Invasion(equilibria.without_disease(network, self._people(at, population)))
+
+    def _periodic_invasion(
+        self, at: Any, population: Any, period: Any
+    ) -> Invasion | SeasonalInvasion:
+        system = self._system
+        if period is not None:
+            period = checked_period(system, period)
+        if period is None or not (system.forced or system.pulses):
+            return self._invasion(at, population)
+        people = self._people(at, population)
+        held = None if at is None else as_state(system, at, "at")
+        return SeasonalInvasion(system, self._flows, period, held, people)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the flow diagram. Arrows carry the numbers and symbols of the typeset equations."""

@@ -88,7 +88,13 @@ def crossings(surplus: Callable[[float], float], values: Sequence[float]) -> lis
 
 @showing_progress("threshold")
 def threshold(
-    build: Build, name: str, bracket: Sequence[float], *, at: Any = None, population: Any = None
+    build: Build,
+    name: str,
+    bracket: Sequence[float],
+    *,
+    at: Any = None,
+    population: Any = None,
+    period: float | None = None,
 ) -> float:
     """The value of a parameter at which R0 = 1.
 
@@ -100,7 +106,7 @@ def threshold(
         The keyword of `build` to vary.
     bracket : (low, high)
         Where to look. It is an error if R0 does not cross 1 there, or is seen to do so twice.
-    at, population : optional
+    at, population, period : optional
         As in `Model.r0`.
     """
     parameters_of(build, [name])
@@ -110,7 +116,8 @@ def threshold(
     def surplus(value: float) -> float:
         if value not in seen:
             try:
-                seen[value] = built(build, {name: value}).r0(at, population=population)
+                model = built(build, {name: value})
+                seen[value] = model.r0(at, population=population, period=period)
             except InfiniteR0:  # as when the bracket of a recovery rate starts at 0
                 seen[value] = math.inf
         return min(seen[value] - 1, 1e12)

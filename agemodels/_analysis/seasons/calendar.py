@@ -1,0 +1,166 @@
+"""One period as a list of *nodes*: the Gauss points of some panels, and then the instants.
+
+A flow is held as the people that it moves at each node. On a panel these stand for a polynomial in
+time, which keeps its relative accuracy in a trough however deep. An *instant* is one pulse, or the
+end of the `Fixed` stays that pulses begin; those at one time act in the order of the list.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from agemodels._analysis.seasons.year import Year
+from agemodels._language.errors import AccuracyWarning
+from agemodels._language.forms import Array
+from agemodels._system.curves import locate
+from agemodels._system.fluxes import Flux
+from agemodels._system.rates import FixedRate
+
+SAME_TIME = 1e-11  # as a share of the period
+DEADLINE = -1  # in place of a pulse's flow
+_MOST_NODES = 2400
+_MOST_INSTANTS = 800
+
+
+class Rule(NamedTuple):
+    """Gauss quadrature on [-1, 1], and maps from its values to a series and a running integral."""
+
+    nodes: Array
+    weights: Array
+    to_series: Array
+    to_integral: Array
+
+
+@cache
+def gauss_rule(order: int) -> Rule:
+    """The rule with this many nodes."""
+    nodes, weights = legendre.leggauss(order)
+    to_series = np.linalg.inv(legendre.legvander(nodes, order - 1)).T
+    integrals = legendre.legval(nodes, legendre.legint(np.eye(order), lbnd=-1))
+    return Rule(nodes, weights, to_series, to_series @ integrals)
+
+
+class Instants(NamedTuple):
+    """When people move all at once, and by the pulse of which flow."""
+
+    times: Array
+    flows: np.ndarray
+
+
+def instants_of(year: Year) -> Instants:
+    """Each pulse in one period, and each time at which a cohort that one began ends a fixed stay."""
+    network, period = year.network, year.period
+    known = [0.0]
+
+    def phase(time: float) -> float:
+        time = (time + SAME_TIME * period) % period - SAME_TIME * period
+        if not (close := [t for t in known if abs(t - time) <= SAME_TIME * period]):
+            known.append(time)
+        return close[0] if close else time
+
+    found: set[tuple[float, int]] = set()
+    fresh: set[tuple[float, int]] = set()
+    deadlines: dict[int, list[Flux]] = {}
+    for flux, dial in zip(network.fluxes, network.dial_of, strict=True):
+        if dial in year.seasons:
+            times = [phase(time) for time in year.seasons[dial].times]
+            found.update((time, flux.flow) for time in times)
+            fresh.update((time, target) for time in times for target, _ in flux.targets)
+        elif isinstance(flux.rate, FixedRate) and flux.source not in network.clock_of:
+            deadlines.setdefault(flux.source, []).append(flux)
+    seen: set[tuple[float, int]] = set()
+    while fresh:
+        seen.add(cohort := fresh.pop())
+        for flux in deadlines.get(cohort[1], ()):
+            found.add((time := phase(cohort[0] + flux.rate.end), DEADLINE))
+            fresh.update({(time, target) for target, _ in flux.targets} - seen)
+            if len(found) > _MOST_INSTANTS:
+                raise ValueError(
+                    f"those whom a pulse moves go round through {network.system.names[flux.flow]} "
+                    "and other Fixed stays, and so come at ever new times of the period. Give one "
+                    "of those stays a distribution, or simulate the model."
+                )
+    ordered = np.array(sorted(found)).reshape(-1, 2)
+    return Instants(ordered[:, 0], ordered[:, 1].astype(int))
+
+
+class Calendar:
+    """The nodes of one period.
+
+    Attributes
+    ----------
+    times, weights : (node,)
+        An instant has the weight 1.
+    flowing : slice
+        The nodes that are not instants.
+    """
+
+    def __init__(self, edges: Array, order: int, instants: Instants) -> None:
+        self.edges, self.order, self.instants = edges, order, instants
+        self.period, self.panels, self.rule = float(edges[-1]), len(edges) - 1, gauss_rule(order)
+        half = np.diff(edges)[:, None] / 2
+        self.times = np.append(edges[:-1, None] + half * (self.rule.nodes + 1), instants.times)
+        self.weights = np.append(half * self.rule.weights, np.ones(len(instants.times)))
+        self.size, self.flowing = len(self.times), slice(0, self.panels * order)
+
+    def interpolation(self, times: Array) -> Array:
+        """(time, node): takes the values at the nodes to those at other times of the period."""
+        panel, place = locate(self.edges, times)
+        matrix = np.zeros((len(times), self.size))
+        columns = panel[:, None] * self.order + np.arange(self.order)
+        basis = legendre.legvander(place, self.order - 1) @ self.rule.to_series.T
+        np.put_along_axis(matrix, columns, basis, axis=1)
+        return matrix
+
+    def carried_from(self, other: Calendar, values: Array) -> Array:
+        """The values (node, ...) of another calendar, at the nodes of this one."""
+        between = other.interpolation(self.times[self.flowing]) @ values
+        return np.concatenate([between, values[other.flowing.stop :]])
+
+    def scales(self, year: Year) -> Array:
+        """(node, dial): what the seasons multiply each dial by."""
+        scales = np.zeros((self.size, year.network.dials))
+        scales[self.flowing] = ~year.pulsed
+        for dial, season in year.seasons.items():
+            if season.times:
+                own = self.flowing.stop + np.flatnonzero(self.instants.flows == season.flow)
+                times = np.array(season.times)
+                scales[own, dial] = season.scale(np.where(times > 0, times, self.period))
+            else:
+                scales[self.flowing, dial] = season.scale(self.times[self.flowing])
+        return scales
+
+
+def ever_finer(edges: Array, panels: float, instants: Instants) -> Iterator[Calendar]:
+    """Calendars that have these `edges` and at least so many `panels`, while they are affordable."""
+    period = float(edges[-1])
+    inner = np.sort(np.append(edges % period, instants.times))
+    inner = inner[inner < period * (1 - SAME_TIME)]
+    edges = np.append(inner[np.diff(inner, prepend=-period) > SAME_TIME * period], period)
+    panels = min(panels, _MOST_NODES / 12)
+    orders = [3, 4, 6, 9] if len(edges) > max(48, 2 * panels) else [6, 9]
+    for level in range(20):
+        order, halvings = orders[min(level, len(orders) - 1)], max(level + 1 - len(orders), 0)
+        counts = np.ceil(np.diff(edges) / period * panels - 1e-9).clip(1) * 2**halvings
+        marks = np.append(0.0, np.cumsum(counts))
+        if marks[-1] * order > _MOST_NODES:
+            break
+        yield Calendar(np.interp(np.arange(marks[-1] + 1), marks, edges), order, instants)
+
+
+def judge(change: float, what: str) -> None:
+    """Warn of a result that the finest calendar has not settled, or refuse it."""
+    if change <= 1e-6:
+        return
+    cause = "a period holds too many generations, pulses or jumps of the forcing"
+    if not change <= 1e-3:
+        raise ValueError(f"{what} could not be resolved: {cause}. Simulate the model instead.")
+    message = f"{what} has only about {-math.log10(change):.0f} correct digits: {cause}."
+    warnings.warn(message, AccuracyWarning, stacklevel=6)
