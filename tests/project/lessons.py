@@ -60,7 +60,7 @@ def run(number, *, solutions=True, **parameters):
             exec(cell.source, names)
             changed = {name for name in names if names[name] is not before.get(name, before)}
             if is_solution:
-                rebound |= changed & own
+                rebound |= (changed & own) - {"_"}
             else:
                 own |= changed
             if tagged(cell, "parameters"):
