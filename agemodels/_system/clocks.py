@@ -7,7 +7,7 @@ bounded distribution has no hazard beyond its end, so nobody may arrive there.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from agemodels._system.fluxes import Flux
@@ -27,6 +27,15 @@ def clocks(system: System) -> list[list[int]]:
                 ours |= theirs
                 clock_of.update(dict.fromkeys(theirs, ours))
     return [sorted(clock) for state, clock in sorted(clock_of.items()) if state == min(clock)]
+
+
+def common_end(system: System, states: Sequence[int]) -> float:
+    """The first age at which a `Fixed` exit takes everyone off the clock, or else infinity."""
+    ends = (
+        {flux.rate.end for flux in _exits(system, s) if _is_event(flux) and not flux.keep_age}
+        for s in states
+    )
+    return min(set.intersection(*ends), default=math.inf)
 
 
 def refuse_late_arrivals(system: System, initial: Mapping[int, float] | None = None) -> None:

@@ -71,12 +71,6 @@ class System:
         refuse_late_arrivals(self)
         warn_of_doubts(self, flows)
 
-    def refuse_unsupported(self, task: str, *features: str) -> None:
-        """Refuse, by name, the first flow with one of `features`, which are fields of a flux."""
-        for flux in self.fluxes + self.pulses:
-            if any(getattr(flux, feature) for feature in features):
-                raise ValueError(f"{task} cannot handle {self.names[flux.flow]}.")
-
     def states(self, name: Any, context: str = "") -> range:
         """The states of one compartment, one for each group."""
         if not isinstance(name, str) or name not in self.compartments:
