@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from agemodels._analysis.graphs import closure
 from agemodels._analysis.hazards import Hazard
 from agemodels._language.forms import Array
 from agemodels._system.curves import (
@@ -62,7 +63,8 @@ def propagators(
             for part in (slice(k, k + batch) for k in range(0, len(own), batch)):
                 flat[part] = np.linalg.solve(_galerkin(own[part]), flat[part])
         found[:, :, loop] = flat.reshape(sides.shape)
-    return found
+    # Pivoting leaves round-off where nobody can go, which would pass for a few cases.
+    return found * closure(changes.any(axis=1))[:, None]
 
 
 def _galerkin(changes: Array) -> Array:

@@ -25,9 +25,9 @@ def reached(start: np.ndarray, origins: np.ndarray, ends: np.ndarray) -> np.ndar
 
 
 def closure(pattern: np.ndarray) -> np.ndarray:
-    """Entry [i, j] tells whether i is j or can be reached from it along `pattern[to, from]`."""
-    reach = (pattern | np.eye(len(pattern), dtype=bool)).astype(np.float32)
-    for _ in range(max(len(pattern) - 2, 0).bit_length()):
+    """Entry [..., i, j]: whether i is j or can be reached from it, by `pattern[..., to, from]`."""
+    reach = (pattern | np.eye(pattern.shape[-1], dtype=bool)).astype(np.float32)
+    for _ in range(max(pattern.shape[-1] - 2, 0).bit_length()):
         reach = np.sign(reach @ reach)
     return reach > 0
 
