@@ -104,6 +104,13 @@ class Mesh:
         shape: Array = entries / (entries[self.counted].sum() or 1.0)
         return shape
 
+    def shortfall(self, entries: Array, change: Array) -> Array:
+        """People to add to `entries`, so that `change` can be added or taken away again."""
+        series = np.abs(change[: self._terms]).reshape(-1, TERMS) @ _NORMS
+        needed = np.zeros(len(entries))
+        needed[self.counted] = np.append(series, np.abs(change[self._terms :]))
+        return np.where(self.counted, np.maximum(2 * needed - entries, 0.0), 0.0)
+
     def profile(self, entries: Array) -> Profile:
         """The people for whom `entries` stand."""
         cohorts = np.column_stack([self.cohorts, entries[self._terms :]])

@@ -105,22 +105,29 @@ class PeriodMap:
 
     def population(self, coordinates: Array) -> Population:
         """The population that has these coordinates."""
-        sizes, profiles = np.zeros(self.system.size), {}
+        sizes, people = np.zeros(self.system.size), {}
         for state, part in self.parts(coordinates).items():
             mesh, shape = self.meshes[state], self.shapes[state]
             growth = part[mesh.counted].sum()
             entries = shape + part
             if state not in self.linear:
                 entries = np.exp(growth) * (entries - growth * shape)
-            entries *= self.start._sizes[state]
-            sizes[state], profiles[state] = entries[mesh.counted].sum(), mesh.profile(entries)
-        return Population(self.system, sizes, self.start.time, profiles)
+            people[state] = entries * self.start._sizes[state]
+            sizes[state] = people[state][mesh.counted].sum()
+        factors = self._closing(sizes)
+        profiles = {s: self.meshes[s].profile(x * factors[s]) for s, x in people.items()}
+        return Population(self.system, sizes * factors, self.start.time, profiles)
+
+    def _closing(self, sizes: Array) -> Array:
+        """The factors that give each closed set its total."""
+        factors = np.ones(len(sizes))
+        for states in self.closed:
+            factors[states] = self.start._sizes[states].sum() / sizes[states].sum()
+        return factors
 
     def coordinates(self, population: State) -> Array:
         """The coordinates of a population, once each closed set has its total."""
-        sizes, parts = population._sizes.copy(), []
-        for states in self.closed:
-            sizes[states] *= self.start._sizes[states].sum() / sizes[states].sum()
+        sizes, parts = population._sizes * self._closing(population._sizes), []
         for state, mesh in self.meshes.items():
             ratio, shape = sizes[state] / self.start._sizes[state], mesh.shape(population, state)
             if state in self.linear:
@@ -144,8 +151,12 @@ class PeriodMap:
         if not (length := self.length(direction)):
             return np.zeros(self.size)
         nudge = direction * (step / length)
-        change = (self(nudge) - self(-nudge)) / 2 if central else self(nudge) - self.residual
-        return change * (length / step)
+        if not central:
+            return (self(nudge) - self.residual) * (length / step)
+        # The solver drops negative numbers of people, which a nudge would make at the oldest ages.
+        parts = self.parts(nudge).items()
+        centre = np.concatenate([self.meshes[s].shortfall(self.shapes[s], x) for s, x in parts])
+        return (self(centre + nudge) - self(centre - nudge)) * (length / step / 2)
 
     @cached_property
     def velocity(self) -> Array:
