@@ -128,23 +128,36 @@ def assert_typeset(notebook):
     assert notebook.locator("mjx-merror").all_inner_texts() == []
 
 
+def open_and_run(page, path):
+    """Follow the index's link to a notebook, run it, and photograph it from top to bottom."""
+    title = json.loads(path.read_text("utf-8"))["cells"][0]["source"][0].strip("# \n")
+    page.get_by_role("tab", name="index.ipynb").click()
+    titled(page, "a short course").locator(f'a[href*="{path.name}"]').click()
+    notebook = titled(page, title)
+    run_all(page, notebook)
+    assert_typeset(notebook)
+    scroller = notebook.locator(".jp-WindowedPanel-outer")
+    whole, visible = scroller.evaluate("element => [element.scrollHeight, element.clientHeight]")
+    for k, top in enumerate(range(0, whole, visible)):
+        scroller.evaluate(f"element => element.scrollTo(0, {top})")
+        scroller.screenshot(path=SCREENSHOTS / path.stem / f"{k:02}.png")
+    return notebook
+
+
 def test_jupyterlab_opens_on_the_index(page):
     photograph(page, titled(page, "a short course").locator("h1"), "index")
 
 
-@pytest.mark.parametrize("number", range(1, 9))
-def test_a_lesson_runs_and_its_slider_redraws(page, number):
-    title = re.compile(rf"^{number}\. ")
-    notebook = follow(page, title, title)
-    run_all(page, notebook)
-    assert_typeset(notebook)
-    widget = notebook.locator(".widget-interact")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/[0-9]*.ipynb")), ids=lambda p: p.stem)
+def test_a_lesson_runs_and_its_slider_redraws(page, path):
+    notebook = open_and_run(page, path)
+    widget = notebook.locator(".widget-interact").first
     picture = widget.locator("img")
     before = picture.get_attribute("src")
     widget.get_by_role("slider").first.press("ArrowRight")
     expect(picture).not_to_have_attribute("src", before)
     expect(picture).to_be_visible()
-    photograph(page, widget, f"slider_{number}")
+    photograph(page, widget, f"{path.stem}_slider")
 
 
 def test_a_model_shows_typeset_equations(page):
@@ -157,20 +170,27 @@ def test_a_model_shows_typeset_equations(page):
 def test_a_solution_is_folded_until_clicked(page):
     notebook = follow(page, "1. Why age matters", "Why age matters")
     solution = notebook.locator("details").first
-    expect(solution.locator("pre")).to_be_hidden()
+    expect(solution.locator("p")).to_be_hidden()
     solution.locator("summary").click()
-    expect(solution.locator("pre")).to_be_visible()
+    expect(solution.locator("p")).to_be_visible()
+    result = notebook.locator(".jp-OutputArea-output", has_text="gamma: 2.25 more days")
+    expect(result).to_be_hidden()
+    notebook.locator(".jp-OutputPlaceholder .jp-Placeholder-content").first.click()
+    expect(result).to_be_visible()
     photograph(page, solution, "solution")
 
 
 def test_the_ledger_is_a_table_of_verdicts(page):
     notebook = follow(page, "8. Your own paper", "Your own paper")
-    ledger = notebook.locator(".jp-OutputArea table", has_text="verdict")
+    ledger = notebook.locator(".jp-OutputArea table", has_text="Theorem 2")
     expect(ledger.get_by_role("row").filter(has_text="Equation 3")).to_contain_text("corrected")
     photograph(page, ledger, "ledger")
 
 
-def test_the_index_leads_on_to_a_paper(page):
-    notebook = follow(page, "SEIR with relapse", re.compile("relapse|SEIR"))
-    assert_typeset(notebook)
-    photograph(page, notebook.locator(".jp-OutputArea table").last, "paper")
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("paper_reproductions/*.ipynb")), ids=lambda p: p.stem
+)
+def test_a_paper_runs_to_its_ledger(page, path):
+    ledger = open_and_run(page, path).locator(".jp-OutputArea table").last
+    expect(ledger).to_contain_text("holds")
+    expect(ledger.get_by_role("cell", name="failed", exact=True)).to_have_count(0)

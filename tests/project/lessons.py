@@ -46,8 +46,8 @@ def screen():
 def run(number, *, solutions=True, **parameters):
     """The names that a fresh run leaves, with other values for those of its `parameters` cell.
 
-    `figures` lists the figures in the order shown, and `rebound` the lesson's own names that a
-    solution bound to something else.
+    `figures` lists the figures in the order shown, without those of sliders. `rebound` holds the
+    lesson's own names that a solution bound to something else.
     """
     names, rebound = {"display": lambda *shown: None}, set()
     own = set()
@@ -56,8 +56,10 @@ def run(number, *, solutions=True, **parameters):
             is_solution = tagged(cell, "solution")
             if cell.cell_type != "code" or (is_solution and not solutions):
                 continue
-            before = dict(names)
+            before, shown = dict(names), len(figures)
             exec(cell.source, names)
+            if "@interact" in cell.source:
+                del figures[shown:]
             changed = {name for name in names if names[name] is not before.get(name, before)}
             if is_solution:
                 rebound |= (changed & own) - {"_"}
