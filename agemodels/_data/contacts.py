@@ -58,7 +58,8 @@ def read_contacts(
     if matrix.shape[0] != matrix.shape[1]:
         raise file.fault(
             f"a contact matrix must be square, but this has {len(matrix)} rows of "
-            f"{matrix.shape[1]} numbers. Give one row and one column for each group."
+            f"{matrix.shape[1]} numbers. Give one row and one column for each group, or a line for "
+            "each pair, with the groups spelt alike in its two columns of labels."
         )
     for labels in (across, down):
         for label in labels:

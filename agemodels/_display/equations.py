@@ -307,7 +307,7 @@ class Equations:
         if self.aged:
             meaning = [text("the density by class age "), "a", text(", the time since entry")]
             if self._kept:
-                meaning += words(", which runs on through the moves that keep it")
+                meaning += words(" (it runs on through the moves that keep it)")
             notes.append(("u(t, a)", meaning))
         if self.labels is not None:
             shown = [*self.labels[:3], "…", self.labels[-1]] if self.labels[8:] else self.labels
