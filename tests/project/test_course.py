@@ -97,8 +97,8 @@ def test_lesson_1_same_final_size_and_different_peaks():
     assert 1.9 < fixed["peak"] / exponential["peak"] < 2
     assert exponential["peak"] < gamma["peak"] < fixed["peak"]
     assert exponential["day of peak"] > gamma["day of peak"] > fixed["day of peak"]
-    for run in (exponential, gamma, fixed):
-        assert run["ever infected"] == pytest.approx(one.final_size, abs=1e-5)
+    for outcome in (exponential, gamma, fixed):
+        assert outcome["ever infected"] == pytest.approx(one.final_size, abs=1e-5)
 
 
 def test_lesson_1_explains_the_letters_in_its_equations():
