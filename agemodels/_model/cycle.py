@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from agemodels._analysis.progress import showing_progress, tick
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._model.run import Run, simulate
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
     from agemodels._solver.cycles.period_map import PeriodMap
 
-_OUTPUTS = 1201
+_PHASES = np.arange(1201) / 1200
 _TRUSTED = 1e-5  # the error in a multiplier, or in a larger one than 1 its relative error
 _NEUTRAL = 1e-7
 
@@ -42,9 +43,9 @@ class Cycle(Portable):
         from agemodels._solver.cycles.history import turning_times
 
         self._orbit, self.period = orbit, float(orbit.period)
-        times = np.union1d(np.linspace(0.0, self.period, _OUTPUTS), turning_times(orbit.solution))
+        times = np.union1d(self.period * _PHASES, turning_times(orbit.solution))
         self.run = simulate(orbit.system, OnOrbit(orbit), times, 1e-8, None)
-        self._known: dict[int, tuple[np.ndarray, Array]] = {}
+        self._asked, self._known = 0, (np.empty(0), np.empty(0))  # multipliers, and their errors
 
     def multipliers(self, n: int = 4) -> np.ndarray:
         """The `n` largest Floquet multipliers, largest first: a period's factors of growth.
@@ -81,9 +82,11 @@ class Cycle(Portable):
     def _multipliers(self, count: int) -> tuple[np.ndarray, Array]:
         from agemodels._solver.cycles.floquet import multipliers
 
-        if count > max(self._known, default=0):
-            self._known = {count: multipliers(self._orbit, count)}
-        return self._known[max(self._known)]
+        if count > self._asked:
+            with showing_progress("multipliers"):
+                self._known = multipliers(self._orbit, count, tick)
+            self._asked = count
+        return self._known
 
     def plot(self, names: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
         """Plot the sizes over one period, as `Run.plot` does."""
@@ -98,20 +101,19 @@ class Cycle(Portable):
 def find_cycle(system: System, run: Run, period: float | None) -> Cycle:
     """Check the request, and look for the orbit."""
     # The solver imports numba, which takes a while.
-    from agemodels._solver.cycles import search
     from agemodels._solver.cycles.history import Recurrence
+    from agemodels._solver.cycles.search import find_orbit
 
     if not isinstance(run, Run):
         raise TypeError(f"run must be the result of model.simulate, not {type(run).__name__}.")
     theirs = run._system
     if (theirs.compartments, theirs.groups.labels) != (system.compartments, system.groups.labels):
         raise ValueError("run comes from a model with other compartments or groups.")
-    if not run.t[-1]:
-        search.refuse("it ends at time 0. Simulate for several periods.")
     forced = [f for f in system.fluxes + system.pulses if f.forcing and f.forcing.constant is None]
-    unforced, unit = not (forced or system.pulses), None
+    unit = None  # of which the period must be a multiple
     if period is not None:
         period = checked_period(system, period)
+        unit = period if forced or system.pulses else None
     elif forced:
         raise ValueError(
             f"{system.names[forced[0].flow]} is forced, so pass period=: the period of the "
@@ -121,14 +123,5 @@ def find_cycle(system: System, run: Run, period: float | None) -> Cycle:
         intervals = (flux.schedule.every or 1.0 for flux in system.pulses if flux.schedule)
         unit = checked_period(system, max(intervals))
     past, end = Recurrence(run._solution, float(run.t[-1])), as_state(system, run.final)
-    guess = period or search.guess_period(past, unit)
-    candidates = search.orbits(past, end, guess, unforced)
-    while True:
-        orbit, assumes_extinction = next(candidates)
-        laps = range(2, 17 if unforced else round(orbit.period / unit) + 1 if unit else 0)
-        if (count := search.repeats(orbit, laps)) > 1:
-            candidates = search.orbits(past, orbit.start, orbit.period / count, unforced)
-            continue
-        cycle = Cycle(orbit)
-        if not assumes_extinction or cycle.stable:
-            return cycle
+    cycle_of = cache(Cycle)
+    return cycle_of(find_orbit(past, end, period, unit, lambda orbit: cycle_of(orbit).stable))

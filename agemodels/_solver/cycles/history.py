@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from agemodels._language.forms import Array
 from agemodels._solver.solution import Solution
@@ -40,12 +41,24 @@ class Recurrence:
         sizes: Array = self.solution.sizes(times) / self.scale
         return sizes
 
-    def mismatch(self, period: float) -> float:
-        """How much the last period differs from the one before, as a share of its range."""
-        times = sample_times(self.solution, max(self.end - period, 0.0), self.end)
+    def mismatch(self, period: float, over: float = 0.0) -> float:
+        """How much the last period, or time `over`, differs from a period before, by its range."""
+        times = sample_times(self.solution, max(self.end - max(period, over), 0.0), self.end)
         sizes, shared = self._at(times), times >= min(period, self.end)
         gap = np.abs(sizes[shared] - self._at(np.maximum(times[shared] - period, 0.0))).max()
         return float(gap / max(np.ptp(sizes, axis=0).max(), 1e-300))
+
+    def keeps_repeating(self, period: float) -> bool:
+        """Whether all the last quarter of the run roughly has this period."""
+        return period <= self.end / 2 and self.mismatch(period, self.end / 4) < 0.1
+
+    def ends_near(self, orbit: Solution) -> bool:
+        """Whether the run spends its last period close to an orbit."""
+        period = orbit.layout.span
+        ours = self._at(np.linspace(self.end - period, self.end, 50))
+        theirs = orbit.sizes(np.linspace(0.0, period, 2000)) / self.scale
+        gaps, _ = KDTree(theirs).query(ours, p=np.inf)
+        return bool(gaps.max() < 0.03 * np.ptp(ours, axis=0).max())
 
     def returns(self) -> list[float]:
         """Likely periods, shortest first.
@@ -92,6 +105,18 @@ class Recurrence:
             before, now = (extremes(self.solution, *span)[1] for span in spans)
         falling = (now < before * (1 - 1e-6)) | (now < 1e-250)
         return set(np.flatnonzero(falling & (now < below * self.solution.peaks)).tolist())
+
+
+def repeats(orbit: Solution, most: int) -> int:
+    """How many times an orbit goes round a shorter one, up to `most`."""
+    period = orbit.layout.span
+    low, high = extremes(orbit, 0.0, period)
+    times = sample_times(orbit, 0.0, period / 2) + 1e-4 * np.pi * period  # clear of any jumps
+    for count in range(most, 1, -1):
+        gaps = np.abs(orbit.sizes(times) - orbit.sizes((times + period / count) % period))
+        if np.all(gaps <= 1e-5 * (high - low) + 1e-8 * high):
+            return count
+    return 1
 
 
 def turning_times(solution: Solution) -> Array:

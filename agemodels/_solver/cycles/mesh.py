@@ -50,6 +50,7 @@ class Mesh:
         system, period = solution.layout.system, solution.layout.span
         self.edges, self.cohorts, self.breaks = np.zeros(1), np.empty(0), np.empty(0)
         self.provisional = False
+        self._saturated = any(r.saturation and r.state in clock for r in system.readings)
         if last := last_age(system, clock):
             profiles = [image._profile(state) for state in clock]
             reach = max(_reach(profile, tail) for profile in profiles)
@@ -100,6 +101,8 @@ class Mesh:
                 cohorts[k] += count
             else:  # It does not recur, so it is no part of the orbit.
                 series[edges.searchsorted(age, side="right") - 1, 0] += count
+        if self._saturated:  # It acts on a density, so the oldest cannot be a cohort.
+            series[-1, 0], cohorts[-1] = series[-1, 0] + cohorts[-1], 0.0
         entries = np.append(series, cohorts)
         shape: Array = entries / (entries[self.counted].sum() or 1.0)
         return shape

@@ -146,13 +146,11 @@ class PeriodMap:
         """Where the start is one period later."""
         return self(np.zeros(self.size))
 
-    def derivative(self, direction: Array, step: float, central: bool = False) -> Array:
+    def derivative(self, direction: Array, step: float) -> Array:
         """The Jacobian times `direction`, from a relative change of `step` in the population."""
         if not (length := self.length(direction)):
             return np.zeros(self.size)
         nudge = direction * (step / length)
-        if not central:
-            return (self(nudge) - self.residual) * (length / step)
         # The solver drops negative numbers of people, which a nudge would make at the oldest ages.
         parts = self.parts(nudge).items()
         centre = np.concatenate([self.meshes[s].shortfall(self.shapes[s], x) for s, x in parts])

@@ -14,7 +14,7 @@ from agemodels._system.state import State
 
 _AIM, _ACCEPTED = 2e-11, 2e-8
 _MOST_STEPS = 30
-_NUDGE = 1e-6
+_NUDGE = 1e-5
 
 
 def shoot(
@@ -22,19 +22,23 @@ def shoot(
     hopeless: Callable[[PeriodMap], bool],
 ) -> PeriodMap | None:  # fmt: skip
     """The map at its fixed point near `start`, or None. If `unforced`, the period may change."""
-    gaps = [math.inf] * 6
+    gaps, moved = [math.inf] * 6, 0.0
     for _ in range(_MOST_STEPS):
         near = PeriodMap(start, period, closed, unforced=unforced)
         if not near.size or hopeless(near):
             return None
         gap = near.length(near.residual, weighted=True)
-        if gap < _AIM or gaps[-1] / 3 < gap < _ACCEPTED:
+        # A size that grows for ever has a small relative gap too, once the steps have made it vast.
+        close = gap < _ACCEPTED and moved < 0.01
+        if close and (gap < _AIM or gap > gaps[-1] / 3):
             return near
         if gap > 0.7 * max(gaps[-6:]):
             return None
         gaps.append(gap)
-        if (better := _descend(near, *_newton_step(near, gap))) is None:
-            return near if gap < _ACCEPTED else None
+        step, stretch = _newton_step(near, max(gap, _AIM))
+        moved = near.length(step, weighted=True)
+        if (better := _descend(near, step, stretch)) is None:
+            return near if gap < _ACCEPTED and moved < 0.01 else None
         start, period = better
     return None
 
