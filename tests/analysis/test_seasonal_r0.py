@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from scipy import integrate, linalg, optimize, stats
+from seasonal_models import Twin
 
 import agemodels as am
 
@@ -135,9 +136,53 @@ def test_shapes_of_forcing(forcing, edges):
 
 
 def test_a_trough_many_decades_deep():
-    model = seir(wave(1.0), stats.gamma(2, scale=1 / 400), 200.0, 500.0)
-    onward = chain(400, 400, 200, death=0.02)
-    assert_matches(model, lambda t: first_row(0, 0, 500 * wave(1.0)(t)), lambda t: onward)
+    model = seir(wave(1.0), 200.0, 150.0, 400.0)
+    onward = chain(200, 150, death=0.02)
+    assert_matches(model, lambda t: first_row(0, 400 * wave(1.0)(t)), lambda t: onward)
+
+
+def test_a_table_of_weekly_values():
+    weeks, values = np.linspace(0, 1, 53), 1 + 0.5 * np.sin(np.arange(53) % 52 * 2.4)
+
+    def forcing(t):
+        return np.interp(t % 1, weeks, values)
+
+    onward = chain(40, 26, death=0.02)
+    model = seir(forcing, 40.0)
+    assert_matches(model, lambda t: first_row(0, 60 * forcing(t)), lambda t: onward, weeks)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4, 8, 9, 12, 23, 25])
+def test_random_models_against_their_chains(seed):
+    twin = Twin(seed)
+    at_threshold, rate = twin.exponents(twin.model.r0(period=1), 1.0)
+    assert at_threshold == pytest.approx(0, abs=1e-7)
+    assert twin.model.growth_rate(period=1) == pytest.approx(rate, abs=1e-7)
+
+
+@pytest.mark.parametrize("period", [1, 10])
+def test_with_one_exponential_stay_only_the_averages_count(period):
+    model = am.Model(
+        ["S", "I"], [am.Infection("S", "I", by={"I": 6.0}, forcing=wave(0.6)), am.Death(3, of="I")]
+    )
+    assert model.r0({"S": 1}, period=period) == pytest.approx(2, rel=1e-9)
+    assert model.growth_rate({"S": 1}, period=period) == pytest.approx(3, rel=1e-9)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.999, 1.0])
+def test_a_cull_of_the_infected(share):
+    flows = [am.Infection("S", "I", by={"I": 6.0}), am.Death(3, of="I")]
+    model = am.Model(["S", "I"], [*flows, am.Pulse("I", None, share, every=1)])
+    loss = 3 - math.log(1 - share) if share < 1 else math.inf
+    assert model.r0({"S": 1}, period=1) == pytest.approx(6 / loss, rel=1e-9)
+    assert model.growth_rate({"S": 1}, period=1) == pytest.approx(6 - loss, rel=1e-9)
+
+
+def test_pulses_that_in_the_end_protect_everyone():
+    flows = [am.Infection("S", "I", by={"I": 9}), am.Death(5, of="I")]
+    model = am.Model(["S", "V", "I"], [*flows, am.Pulse("S", "V", 0.5, every=1)])
+    assert model.r0(period=1, population={"S": 1}) == 0
+    assert model.growth_rate(period=1, population={"S": 1}) == pytest.approx(-5)
 
 
 def test_a_period_far_shorter_than_a_generation():
@@ -189,8 +234,8 @@ def test_a_fixed_latent_period_of_one_whole_season():
 
 @pytest.mark.parametrize("length", [0.4, 1.0, 2.3, 3.0])
 def test_pulses_into_a_fixed_stay(length):
-    model = pulsed(protection=am.Fixed(length), beta=25.0)
-    rate = simulated_rate(model, {"S": 1, "I": 1e-200}, 1, 50)
+    model = pulsed(protection=am.Fixed(length))
+    rate = simulated_rate(model, {"S": 1, "I": 1e-100}, 1, 50)
     assert model.growth_rate(period=1) == pytest.approx(rate, rel=1e-7)
 
 

@@ -55,7 +55,7 @@ class Instants(NamedTuple):
 
 
 def instants_of(year: Year) -> Instants:
-    """Each pulse in one period, and each time at which a cohort that one began ends a fixed stay."""
+    """Each pulse in one period, and each time at which those whom one moved end a fixed stay."""
     network, period = year.network, year.period
     known = [0.0]
 
@@ -110,6 +110,12 @@ class Calendar:
         self.weights = np.append(half * self.rule.weights, np.ones(len(instants.times)))
         self.size, self.flowing = len(self.times), slice(0, self.panels * order)
 
+    def steps(self) -> list[slice]:
+        """The nodes of each panel and of each instant, in the order of time."""
+        instants = [slice(k, k + 1) for k in range(self.flowing.stop, self.size)]
+        panels = [slice(k, k + self.order) for k in range(0, self.flowing.stop, self.order)]
+        return sorted(instants + panels, key=lambda step: self.times[step.start])
+
     def interpolation(self, times: Array) -> Array:
         """(time, node): takes the values at the nodes to those at other times of the period."""
         panel, place = locate(self.edges, times)
@@ -139,7 +145,7 @@ class Calendar:
 
 
 def ever_finer(edges: Array, panels: float, instants: Instants) -> Iterator[Calendar]:
-    """Calendars that have these `edges` and at least so many `panels`, while they are affordable."""
+    """Calendars with these `edges` and at least so many `panels`, while they are affordable."""
     period = float(edges[-1])
     inner = np.sort(np.append(edges % period, instants.times))
     inner = inner[inner < period * (1 - SAME_TIME)]

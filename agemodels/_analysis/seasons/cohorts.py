@@ -27,8 +27,10 @@ from agemodels._system.curves import TO_COEFFICIENTS, evaluate, locate, with_edg
 
 _RULE = gauss_rule(12)
 _FOLDS_PER_PIECE = 6.0
+_DEEPEST = 700.0  # e-folds of survival, a little short of underflow
 _CELLS_AT_ONCE = 400_000
 _MOST_CELLS = 3e8
+_TOO_LONG = "depends on age for too many periods. Let its rates become constant, with am.Piecewise"
 
 
 class _Births(NamedTuple):
@@ -37,6 +39,14 @@ class _Births(NamedTuple):
     times: Array
     passed: np.ndarray
     people: Array
+
+
+def breaks_of(stay: Stay) -> Array:
+    """The ages at which a kernel of this stay may jump."""
+    if stay.kernels is None:
+        return np.empty(0)
+    ended = [stay.end] * bool(stay.atoms.any() or stay.decay is not None)
+    return np.append(stay.kernels.breaks, ended)
 
 
 class Cohorts:
@@ -51,17 +61,16 @@ class Cohorts:
         self._series = self.tables.values @ TO_COEFFICIENTS
         swings = dials[flowing] - means
         self._swings = [
-            (risk, swing.reshape(calendar.panels, -1) @ calendar.rule.to_series)
+            (risk, mean, swing.reshape(calendar.panels, -1) @ calendar.rule.to_series)
             for risk, swing, mean in zip(stay.risks, swings.T, means, strict=True)
             if np.abs(swing).max() > 1e-14 * mean
         ]
         shares = dials[flowing.stop :] @ np.array([risk.constant or 0.0 for risk in stay.risks])
-        self._log_spared = np.append(0.0, np.cumsum(np.log((1 - shares).clip(1e-300))))
+        spared = np.where(shares < 1 - 1e-15, 1 - shares, 1e-300)
+        self._log_spared = np.append(0.0, np.cumsum(np.log(spared)))
+        self.emptied = bool((shares >= 1 - 1e-15).any())
         self._pulse_rate = -float(self._log_spared[-1]) / self.period
-        self.breaks = np.empty(0)
-        if stay.kernels is not None:
-            ended = [stay.end] * bool(stay.atoms.any() or stay.decay is not None)
-            self.breaks = np.append(stay.kernels.breaks, ended)
+        self.breaks = breaks_of(stay)
         masses = np.exp(self.tables.log_masses).sum(axis=0)
         ages = self.tables.edges[1:] @ masses / masses.sum() if masses.any() else 0.0
         tail = 1 / self.tables.decay if self.tables.decay and self.tables.beyond.any() else 0.0
@@ -90,12 +99,13 @@ class Cohorts:
         crossings = calendar.panels * math.ceil(ages[-1] / self.period + 1)
         cells = (len(ages) + crossings) * len(_RULE.nodes)
         if cells * len(births.times) > _MOST_CELLS:
-            raise TooManyPeriods
+            raise Unfollowable(_TOO_LONG)
         total = np.zeros((len(series), calendar.size, calendar.size))
         rows = np.arange(len(births.times))
         for part in np.array_split(rows, 1 + len(rows) * cells // _CELLS_AT_ONCE):
             some = _Births(*(column[part] for column in births))
-            total += self._follow(some, folded, series).swapaxes(1, 2) @ some.people
+            amounts, entered = self._follow(some, folded, series), some.people.any(axis=0)
+            total[..., entered] += amounts.swapaxes(1, 2) @ some.people[:, entered]
         return total
 
     def _births(self) -> _Births:
@@ -123,9 +133,9 @@ class Cohorts:
         count, span = len(born), folded.edges[-1]
         turns = period * np.arange(math.ceil(span / period) + 1)
         ends = np.add.outer(turns, calendar.edges[:-1]).ravel()
-        cuts = np.sort(
-            np.hstack([np.tile(folded.edges, (count, 1)), (ends - born).clip(0, span)]), axis=1
-        )
+        oldest = folded.edges[np.flatnonzero(series.any(axis=(0, 2))).max(initial=0) + 1]
+        cuts = np.sort(np.hstack([np.tile(folded.edges, (count, 1)), ends - born]), axis=1)
+        cuts = cuts.clip(0, max(oldest, folded.deadline * self.tables.atoms.any()))
         # Only the pieces that have a length and hold anyone are integrated.
         row, piece = np.nonzero(np.diff(cuts) > 0)
         low, half = cuts[row, piece], (cuts[row, piece + 1] - cuts[row, piece]) / 2
@@ -136,13 +146,20 @@ class Cohorts:
         basis = legvander(centre[:, None] + reach[:, None] * _RULE.nodes, calendar.order - 1)
 
         excess, at_cuts = np.zeros(ages.shape), np.zeros(cuts.shape)
-        for risk, swing in self._swings:
+        for risk, _, swing in self._swings:
             excess += risk(ages) * (basis @ swing[panel][:, :, None])[..., 0] * half[:, None]
         at_cuts[row, piece + 1] = excess @ _RULE.weights
         at_cuts = np.cumsum(at_cuts, axis=1)
+        if (deep := at_cuts < -0.8 * _DEEPEST).any():
+            average = sum(mean * risk.cumulative(cuts[deep]) for risk, mean, _ in self._swings)
+            if (average + at_cuts[deep]).min() < 25:
+                raise Unfollowable(
+                    "ends very fast in some seasons, and hardly at all in others. Soften that"
+                )
         passed = np.searchsorted(calendar.instants.times, phase)
         logs = self._spared(turn, passed, births.passed[row]) - at_cuts[row, piece]
-        weights = np.exp(logs[:, None] - excess @ _RULE.to_integral) * half[:, None] * _RULE.weights
+        logs = np.minimum(logs[:, None] - excess @ _RULE.to_integral, 0.9 * _DEEPEST)
+        weights = np.exp(logs) * half[:, None] * _RULE.weights
 
         own, centre = locate(folded.edges, low + half)
         reach = 2 * half / np.diff(folded.edges)[own]
@@ -159,7 +176,8 @@ class Cohorts:
             """The seasons' part of the hazard, up to ages (birth, any) that are among the cuts."""
             if not self._swings:
                 return np.zeros(age.shape)
-            return np.array([np.interp(*parts) for parts in zip(age, cuts, at_cuts, strict=True)])
+            found = [np.interp(*parts) for parts in zip(age, cuts, at_cuts, strict=True)]
+            return np.maximum(found, -0.9 * _DEEPEST)
 
         for turn_number, start in enumerate(turns if len(calendar.instants.times) else ()):
             order = np.arange(len(calendar.instants.times))
@@ -197,8 +215,8 @@ class Cohorts:
         return np.minimum(turns * logs[-1] + logs[passed] - logs[at_birth], 0.0)
 
 
-class TooManyPeriods(ValueError):
-    """A hazard that depends on both age and time would have to be followed for too long."""
+class Unfollowable(ValueError):
+    """Why a stay cannot be followed through the seasons, as the rest of a sentence about it."""
 
 
 class _Folded:
@@ -216,18 +234,19 @@ class _Folded:
         count = int(np.searchsorted(tables.edges, needed + period * tables.cut))
         edges = tables.edges[: count + 1]
         self.end = end = float(edges[-1])
-        ageing = any(risk.constant is None for risk, _ in cohorts._swings)
+        ageing = any(risk.constant is None for risk, _, _ in cohorts._swings)
         self.start = start = period * math.ceil(end / period) * ageing
         self.turns = math.ceil((end - start) / period) + 1
-        steepness = abs(z) + (tables.decay or 0.0) * tables.beyond.any()
-        even = np.linspace(
-            0, start + period, 2 + int(steepness * (start + period) / _FOLDS_PER_PIECE)
-        )
+        even = np.linspace(0, start + period, 2 + int(abs(z) * (start + period) / _FOLDS_PER_PIECE))
+        if tables.decay and tables.beyond.any():
+            span = min(start + period - end * ageing, _DEEPEST / tables.decay)
+            step = _FOLDS_PER_PIECE / (tables.decay + abs(z))
+            edges = np.append(edges, end + np.arange(0, span, step))
         grid = with_edges(even, edges if ageing else edges % period)
         self.edges = grid[np.append(True, np.diff(grid) > 1e-13 * grid[1:])]
         self.edges[-1] = start + period
         if self.turns * len(self.edges) * len(_RULE.nodes) > _MOST_CELLS:
-            raise TooManyPeriods
+            raise Unfollowable(_TOO_LONG)
         skipped = 0.0 if ageing else period * max(math.ceil(end / period - SAME_TIME) - 1, 0)
         self.deadline = end - skipped
         self.last = math.exp(tables.log_survival[-1] - z * end - cohorts._pulse_rate * skipped)

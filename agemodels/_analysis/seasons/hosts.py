@@ -16,10 +16,9 @@ from agemodels._analysis import equilibria
 from agemodels._analysis.balance import NoDiseaseFreeState
 from agemodels._analysis.graphs import ENDLESS, closure, reached, with_one
 from agemodels._analysis.seasons.calendar import Calendar, Instants, ever_finer, judge
-from agemodels._analysis.seasons.operators import Stays, acting_links, solver
+from agemodels._analysis.seasons.operators import Stays, acting_links, solver, with_echoes
 from agemodels._analysis.seasons.year import Year
 from agemodels._language.forms import Array
-from agemodels._system.curves import with_edges
 
 
 class Orbit(NamedTuple):
@@ -122,24 +121,9 @@ class Hosts:
                     "with the seasons. Saturate the whole pressure with incidence= instead."
                 )
         period = self.year.period
-        edges = np.append(self.year.edges[:-1], instants.times)
-        plain = [state for state in states.tolist() if state not in network.clock_of]
-        kernels = [network.stay(state).kernels for state in plain]
-        lags = np.unique(
-            [
-                *(
-                    b
-                    for k in kernels
-                    if k
-                    for b in (*k.breaks, k.edges[-1] * (k.final_exit is not None))
-                )
-            ]
-        )
-        for _ in range(2):  # a jump echoes after each fixed stay
-            if len(edges) * (1 + len(lags)) <= 40:
-                edges = np.unique(np.append(edges, np.add.outer(edges, lags) % period))
+        edges = with_echoes(self.year, np.append(self.year.edges, instants.times), states.tolist())
         orbit, change, entries = None, np.inf, None
-        for calendar in ever_finer(with_edges(np.array([0.0, period]), edges), 4, instants):
+        for calendar in ever_finer(edges, 4, instants):
             if orbit is None or entries is None:
                 amounts = np.tile(steady.amounts, (calendar.size, 1))
                 entries = np.tile(steady.entries, (calendar.size, 1))
@@ -181,9 +165,7 @@ class _Balance:
         felt = {d for state in self.states for d in network.felt(state)}
         felt.update(links.dial[self.into][hosts._running[self.into]].tolist())
         if hosts._responsive[sorted(felt - {-1})].any():
-            people = self._by_newton(amounts, entries[:, self.states].T * calendar.weights)
-            amounts = people[1]
-            people = people[0]
+            people, amounts = self._by_newton(amounts, entries[:, self.states].T * calendar.weights)
         else:
             dials = steady.dials * self.scales
             people = self._directly(dials, amounts)
@@ -228,7 +210,7 @@ class _Balance:
         return [states for states in closed if self.hosts.varying[states].any()]
 
     def _directly(self, dials: Array, amounts: Array) -> Array:
-        network, links, calendar = self.network, self.network.links, self.calendar
+        links, calendar = self.network.links, self.calendar
         gains, responses = self._gains(dials), self.stays.at(dials)
         blocks: dict[tuple[int, int], Array] = {}
         for response in responses:
@@ -240,7 +222,7 @@ class _Balance:
         outside[:, self.own] = 0.0
         supply = self._arrivals(dials, outside)
         for states in self._conserved():
-            # Add 1 − total/its size to some equations. It is 0 at the solution, and fixes its scale.
+            # Adding 1 − total/its size, which is 0 at the solution, fixes the scale.
             first, total = self.place[states[0]], self.hosts.steady.sizes[states].sum()
             push = calendar.weights * self.hosts.steady.entries[states[0]]
             supply[first] += push

@@ -2,7 +2,7 @@
 
 At each node, the one `Linearisation` gives the arrivals that do and do not start a generation. With
 the responses of the stays they make two operators on periodic functions, F(z) and P(z). As without
-seasons, R0 is the spectral radius of F(0) (1 − P(0))⁻¹, and at the growth rate that of F + P is 1.
+seasons, the spectral radius of F(0)/R0 + P(0) is 1, and so is that of F + P at the growth rate.
 """
 
 from __future__ import annotations
@@ -10,18 +10,18 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import optimize
-from scipy.sparse import linalg
 
 from agemodels._analysis.generations import InfiniteR0, Invasion
 from agemodels._analysis.graphs import ENDLESS, with_one
 from agemodels._analysis.linearised import Linearisation, about, frozen
 from agemodels._analysis.seasons.calendar import Calendar, ever_finer, instants_of, judge
 from agemodels._analysis.seasons.hosts import Hosts
-from agemodels._analysis.seasons.operators import Response, Stays, acting_links, solver
+from agemodels._analysis.seasons.monodromy import EXTREME, Monodromy, Unresolved
+from agemodels._analysis.seasons.operators import Stays, acting_links, with_echoes
 from agemodels._analysis.seasons.year import Year
 from agemodels._language.errors import AccuracyWarning, warn_of_input
 from agemodels._language.flows import Flow
@@ -31,6 +31,7 @@ from agemodels._system.system import System
 
 _SETTLED = 2e-8  # the finer of two calendars that agree this well is far better still
 _STAYS_PER_PANEL = 5.0
+_MANY_NODES = 500
 
 
 class SeasonalInvasion:
@@ -67,9 +68,9 @@ class SeasonalInvasion:
     def r0(self) -> float:
         """The number by which every generation must be divided for the growth rate to be 0."""
         averaged = self.averaged.r0()  # refuses what has no finite R0 in any season
-        if not self.year.seasons:
+        if not (self.year.seasons and averaged):
             return averaged
-        return self._settled(lambda renewal, _: renewal.r0(), averaged, 0.0, "the seasonal R0")
+        return self._settled(_Renewal.r0, averaged, 0.0, "the seasonal R0")
 
     def growth_rate(self) -> float:
         """The logarithm of the leading Floquet multiplier, over the period."""
@@ -92,15 +93,21 @@ class SeasonalInvasion:
     ) -> float:
         if not self.averaged.infected.any():
             return guess
-        edges = self.year.edges if self.orbit is None else self.orbit.calendar.edges
+        jumps = np.append(self.year.edges, self.instants.times)
+        edges = with_echoes(self.year, jumps, np.flatnonzero(self.averaged.infected).tolist())
+        if self.orbit is not None:
+            edges = np.append(self.orbit.calendar.edges, edges)
         panels = max(4.0, self.year.period / self._stay / _STAYS_PER_PANEL)
         value, change = math.nan, math.inf
         for calendar in ever_finer(edges, panels, self.instants):
-            with np.errstate(all="ignore"):
-                finer = measure(_Renewal(self, calendar), guess)
+            try:
+                with np.errstate(all="ignore"):
+                    finer = measure(_Renewal(self, calendar), guess)
+            except Unresolved:
+                finer = math.nan
             change = 0.0 if finer == value else abs(finer - value) / max(abs(finer), unit, 1e-300)
-            value, guess = finer, finer if math.isfinite(finer) else guess
-            if change <= _SETTLED:
+            value, guess = finer, finer if finer and math.isfinite(finer) else guess
+            if change <= (_SETTLED if calendar.size < _MANY_NODES else 10 * _SETTLED):
                 break
         judge(change, what)
         if value == math.inf:
@@ -157,68 +164,47 @@ class _Renewal:
         self.dials = np.array([linear.dials for linear in linears]) * scales
         states = np.flatnonzero(averaged.infected)
         self.stays = Stays(year, calendar, states, self.used)
-        self.shape = len(self.types), calendar.size
+        # Those who infect nobody still leave at their own pace.
+        idle = np.setdiff1d(states, network.owner[self.used])
+        self.idle = Stays(year, calendar, idle, network.first[idle])
+        self.kinds = np.searchsorted(self.types, network.owner[self.used])
 
-    def _placed(self, z: float) -> list[tuple[int, np.ndarray, Array]]:
-        """Each response, with its type and its channels as they are numbered here."""
-        responses: list[Response] = self.stays.at(self.dials, z)
-        return [
-            (
-                int(np.searchsorted(self.types, entry)),
-                np.searchsorted(self.used, channels),
-                matrices,
-            )
-            for entry, channels, matrices in responses
-        ]
+    def _monodromy(self, z: float) -> Monodromy:
+        matrices = np.empty((len(self.used), self.calendar.size, self.calendar.size))
+        for response in self.stays.at(self.dials, z):
+            matrices[np.searchsorted(self.used, response.channels)] = response.matrices
+        return Monodromy(self.calendar, matrices, self.kinds)
 
-    def _operator(self, gains: Array, z: float) -> Callable[[Array], Array]:
-        responses = self._placed(z)
+    def _wiped_out(self, surplus: float) -> bool:
+        """Whether pulses that take everyone end each chain of infection."""
+        return surplus == -EXTREME and any(c.emptied for c in self.stays.cohorts(self.dials))
 
-        def apply(entries: Array) -> Array:
-            amounts = np.zeros(gains.shape[1:])
-            for kind, channels, matrices in responses:
-                amounts[channels] += matrices @ entries[kind]
-            return np.einsum("tcn,cn->tn", gains, amounts)
+    def r0(self, guess: float) -> float:
+        monodromy = self._monodromy(0.0)
 
-        return apply
+        @cache
+        def surplus(log_r0: float) -> float:
+            return monodromy.surplus(self.new * math.exp(-log_r0) + self.onward)
 
-    def r0(self) -> float:
-        blocks: dict[tuple[int, int], Array] = {}
-        for kind, channels, matrices in self._placed(0.0):
-            gains = self.onward[:, channels]
-            for target in np.flatnonzero(gains.any(axis=(1, 2))).tolist():
-                blocks[target, kind] = np.einsum("cn,cnm->nm", gains[target], matrices)
-        entered, infect = solver(blocks, *self.shape), self._operator(self.new, 0.0)
-        if entered(np.tile(self.calendar.weights, (len(self.types), 1))).sum(axis=1).min() <= 0:
+        if not self.new.any() or self._wiped_out(surplus(start := math.log(guess))):
+            return 0.0
+        if surplus(start) > 0 and surplus(math.inf) >= 0:
             return math.inf
-        return self._radius(lambda entries: infect(entered(entries)))
+        return math.exp(_root(surplus, start, 1.0, max(self.period * self.unit, 1.0), -math.inf))
 
     def growth_rate(self, guess: float) -> float:
-        cohorts = self.stays.cohorts(self.dials)
-        pole = max((c.pole for c in cohorts), default=-math.inf)
-        floor = max((c.floor for c in cohorts), default=-math.inf)
-        if not cohorts:
-            return guess
-        known: dict[float, float] = {}
+        cohorts = self.stays.cohorts(self.dials) + self.idle.cohorts(self.dials)
+        pole, floor = max(c.pole for c in cohorts), max(c.floor for c in cohorts)
 
+        @cache
         def surplus(z: float) -> float:
-            if z not in known:
-                radius = self._radius(self._operator(self.new + self.onward, z))
-                known[z] = math.log(max(radius, 1e-300)) if math.isfinite(radius) else 700.0
-            return known[z]
+            return self._monodromy(z).surplus(self.new + self.onward)
 
-        near = far = guess if guess > floor else floor + self.unit
-        step = (1e-9 + 1.5 * min(abs(surplus(near)), 1.0)) * min(self.unit, near - floor)
-        while (surplus(far) > 0) == (surplus(near) > 0):
-            if far - floor <= 1e-10 * max(abs(floor), self.unit) and floor > -math.inf:
-                return floor if floor == pole else self._bound(floor)
-            if abs(far) > 1e3 * max(self.unit, abs(guess)):
-                return math.nan
-            near, step = far, 4 * step
-            far = far + step / 4 if surplus(far) > 0 else max(far - step / 4, (floor * 7 + far) / 8)
-        return float(optimize.brentq(surplus, near, far, xtol=1e-12 * self.unit, rtol=1e-12))
-
-    def _bound(self, floor: float) -> float:
+        if self._wiped_out(surplus(start := guess if guess > floor else floor + self.unit)):
+            return max((c.floor for c in cohorts if not c.emptied), default=-math.inf)
+        rate = _root(surplus, start, self.unit, max(self.period, 1 / self.unit), floor)
+        if rate > floor or floor == pole:
+            return rate
         warnings.warn(
             "the characteristic equation has no root where its integrals converge, so the "
             "longest stays set the decline. The growth rate returned is an upper bound.",
@@ -227,35 +213,25 @@ class _Renewal:
         )
         return min(floor, 0.0)
 
-    def _radius(self, apply: Callable[[Array], Array]) -> float:
-        """The leading eigenvalue of a positive operator, or NaN if it cannot be had.
 
-        Its eigenvector may span many decades in a period. Some generations are first followed to
-        find them, so that ARPACK sees a vector of even size.
-        """
-        calendar = self.calendar
-        x = np.tile(calendar.weights, (len(self.types), 1))
-        for _ in range(20 + 12 * calendar.panels):
-            y = apply(x)
-            if not (top := np.abs(y).max()) > 0:
-                return 0.0 if top == 0 else math.nan
-            x = y / top
-        x = np.abs(x) + np.abs(apply(x)) / top
-        by_panel = x[:, calendar.flowing].reshape(len(x), calendar.panels, -1).max(axis=2)
-        x[:, calendar.flowing] = np.repeat(by_panel, calendar.order, axis=1)
-        if not np.isfinite(x).all():
-            return math.nan
-        sizes = np.maximum(x, 1e-290)
-        operator = linalg.LinearOperator(
-            (x.size, x.size),
-            lambda v: (apply(v.reshape(x.shape) * sizes) / sizes).ravel(),
-            dtype=float,
-        )
-        try:
-            values = linalg.eigs(
-                operator, 1, which="LR", v0=(y / top / sizes).ravel() + 1e-3, tol=1e-13,
-                ncv=min(40, x.size), maxiter=200, return_eigenvectors=False,
-            )  # fmt: skip
-        except linalg.ArpackError:
-            return math.nan
-        return max(float(values[0].real), 0.0)
+def _root(
+    surplus: Callable[[float], float], start: float, unit: float, slope: float, floor: float
+) -> float:
+    """The zero of a function that falls at about this `slope`, or `floor` if none is above it."""
+    near = far = start
+    step = min(1e-9 * unit + 1.5 * abs(surplus(start)) / slope, unit / 2)
+    while (surplus(far) > 0) == (surplus(near) > 0):
+        if floor > -math.inf and far - floor <= 1e-10 * max(abs(floor), unit):
+            return floor
+        if abs(far - start) > 100 * max(unit, abs(start)):
+            raise Unresolved
+        near, far = far, far + step if surplus(far) > 0 else max(far - step, (7 * floor + far) / 8)
+        step *= 4
+
+    def rounded(x: float) -> float:  # an exact 0 spares Brent's method its last, costly trials
+        return surplus(x) * (abs(surplus(x)) > 1e-11 * slope * unit)
+
+    root = float(optimize.brentq(rounded, near, far, xtol=1e-12 * unit, rtol=1e-12))
+    if abs(surplus(root)) > 1e-3:  # a jump, and no zero
+        raise Unresolved
+    return root

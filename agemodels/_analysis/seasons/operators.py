@@ -9,19 +9,34 @@ import numpy as np
 from scipy import linalg
 
 from agemodels._analysis.seasons.calendar import DEADLINE, Calendar
-from agemodels._analysis.seasons.cohorts import Cohorts, TooManyPeriods
+from agemodels._analysis.seasons.cohorts import Cohorts, Unfollowable, breaks_of
 from agemodels._analysis.seasons.year import Year
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._system.rates import FixedRate
 
+_MOST_ECHOES = 60
+
 
 class Response(NamedTuple):
-    """`matrices` (channel, node, node) take the entries of one type to the amounts in `channels`."""
+    """`matrices` (channel, node, node) take one state's entries to the amounts in `channels`."""
 
     entry: int
     channels: np.ndarray
     matrices: Array
+
+
+def with_echoes(year: Year, edges: Array, states: Iterable[int]) -> Array:
+    """Add the times at which jumps at `edges` come back after fixed stays, while these are few."""
+    network, period = year.network, year.period
+    stays = (network.stay(state) for state in states if state not in network.clock_of)
+    lags = np.unique(np.concatenate([[0.0], *map(breaks_of, stays)]))
+    for _ in range(3):
+        echoes = np.unique((np.add.outer(edges, lags) % period / period).round(13)) * period
+        if len(echoes) > _MOST_ECHOES:
+            break
+        edges = echoes
+    return np.append(edges, period)
 
 
 def acting_links(year: Year, calendar: Calendar) -> np.ndarray:
@@ -38,7 +53,7 @@ def acting_links(year: Year, calendar: Calendar) -> np.ndarray:
 
 
 class Stays:
-    """The `channels` of some `states`. Those that are alike, as groups often are, share their work."""
+    """The `channels` of some `states`. Those that are alike, as groups often are, share work."""
 
     def __init__(
         self, year: Year, calendar: Calendar, states: Iterable[int], channels: np.ndarray
@@ -90,11 +105,9 @@ class Stays:
                 known.clear()
                 try:
                     known[z] = cohorts.matrices(z)
-                except TooManyPeriods:
-                    raise ValueError(
-                        f"a stay in {self.year.network.names([state])} depends on age for too many "
-                        "periods to follow. Let its rates become constant, with am.Piecewise."
-                    ) from None
+                except Unfollowable as reason:
+                    name = self.year.network.names([state])
+                    raise ValueError(f"a stay in {name} {reason}, or simulate the model.") from None
             responses.append(Response(state, self.channels[state], known[z]))
         return responses
 
@@ -112,7 +125,7 @@ def refusal_of_clock(year: Year, state: int) -> ValueError:
 
 
 def solver(blocks: dict[tuple[int, int], Array], count: int, size: int) -> Callable[[Array], Array]:
-    """Solves x − P x = b, where the `blocks` (to, from) of P have `size` rows and x is (count, size).
+    """Solves x − P x = b for x (count, size), given the `blocks` (to, from) of P.
 
     Block elimination keeps the work to the pairs of states that a route joins.
     """

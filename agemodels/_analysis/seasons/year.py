@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,17 @@ import numpy as np
 from agemodels._analysis.network import Network
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
-from agemodels._system.curves import TO_COEFFICIENTS, evaluate, gauss_points, locate, with_edges
+from agemodels._system.curves import (
+    TO_COEFFICIENTS,
+    Curve,
+    evaluate,
+    gauss_points,
+    locate,
+    with_edges,
+)
 from agemodels._system.fluxes import Factor, Flux
 from agemodels._system.functions import Feedback
-from agemodels._system.rates import FunctionRate, Rate, Scan
+from agemodels._system.rates import FunctionRate, Rate
 from agemodels._system.system import System
 
 _SCANNED_PIECES = 128  # a spike is seen if it lasts a thousandth of the period
@@ -121,7 +127,7 @@ class Year:
             mean = float(series[:, 0] @ np.diff(scan.curve.edges)) / self.period
             varies = max(np.ptp(series[:, 0]), np.abs(series[:, 1:]).max()) > 1e-13 * mean
             self._means[forcing] = mean, bool(varies)
-            self.edges = with_edges(self.edges, _needed_edges(scan))
+            self.edges = with_edges(self.edges, _needed_edges(scan.curve))
         return self._means[forcing]
 
     def name_of(self, dial: int) -> str:
@@ -130,29 +136,28 @@ class Year:
         return network.system.names[network.fluxes[network.dial_of.index(dial)].flow]
 
 
-def _needed_edges(scan: Scan) -> Array:
-    """The breaks of a forcing, and as few other edges as let polynomials follow it between them.
+def _needed_edges(curve: Curve) -> Array:
+    """As few of its edges as let polynomials follow a forcing between them.
 
-    A jump on one of the scan's own edges is not among its breaks, but is found here.
+    The misfit is judged by its integral, which drops the slivers that a scan leaves at a kink.
     """
-    curve = scan.curve
-    nodes, _ = gauss_points(curve.edges)
-    values = curve(nodes)
-    allowed, found = 1e-10 * values.max(), []
-    fixed = np.searchsorted(curve.edges, scan.breaks * (1 - 1e-13))
-    ends = np.unique([0, *fixed, len(nodes)])
+    nodes, weights = gauss_points(curve.edges)
+    values, count = curve(nodes), len(nodes)
+    allowed = (1e-8 * np.abs(values) + 1e-13 * values.max()) * weights
 
     def follows(first: int, last: int) -> bool:
         span = curve.edges[[first, last]]
         series = curve(gauss_points(span)[0]) @ TO_COEFFICIENTS
         misfit = evaluate(series, *locate(span, nodes[first:last])) - values[first:last]
-        return bool(np.abs(misfit).max() <= allowed)
+        return bool((np.abs(misfit) * weights[first:last]).sum() <= allowed[first:last].sum())
 
-    for first, end in pairwise(ends.tolist()):
-        while first < end:
-            low, high = first + 1, end
-            while low < high:
-                middle = (low + high + 1) // 2
-                low, high = (middle, high) if follows(first, middle) else (low, middle - 1)
-            found.append(curve.edges[first := low])
-    return np.array(found)
+    found = [0]
+    while (first := found[-1]) < count:
+        last, stride = first + 1, 64
+        while stride:
+            if last + stride <= count and follows(first, last + stride):
+                last += stride
+            else:
+                stride //= 2
+        found.append(last)
+    return curve.edges[found]

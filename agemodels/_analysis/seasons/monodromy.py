@@ -1,0 +1,86 @@
+"""Whether the entries x of a periodic renewal equation, x = K x, grow from one period to the next.
+
+Power iteration on K follows one generation at a time, and is hopeless where a period holds hundreds
+and the entries span many decades. So K is split into L, which leads forwards within the period, and
+U, which wraps round. One Gauss–Seidel sweep, (1 − L)⁻¹ U, then follows a whole period. Its leading
+eigenvalue lies on the same side of 1 as that of K, and far from the others.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.sparse import linalg
+
+from agemodels._analysis.seasons.calendar import Calendar
+from agemodels._language.forms import Array
+
+EXTREME = 640.0  # stands for the logarithm of an eigenvalue that is 0, or its negative
+_FIRST_SWEEPS = 4
+
+
+class Unresolved(ArithmeticError):
+    """This calendar gives no answer, though a finer one may."""
+
+
+class Monodromy:
+    """`matrices` (channel, node, node) give the amounts from the entries of the types `kinds`."""
+
+    def __init__(self, calendar: Calendar, matrices: Array, kinds: np.ndarray) -> None:
+        self.calendar, self.kinds, self.steps = calendar, kinds, calendar.steps()
+        self._within = [matrices[:, step, step] for step in self.steps]
+        self._across = [matrices[:, step].copy() for step in self.steps]
+        for step, rows in zip(self.steps, self._across, strict=True):
+            rows[..., step] = 0.0
+
+    def surplus(self, gains: Array) -> float:
+        """The logarithm of that eigenvalue. `gains` (type, channel, node) make amounts entries."""
+        if not gains.any():
+            return -EXTREME
+        types, weights = len(gains), self.calendar.weights
+        own, inverses = np.eye(types)[self.kinds], []
+        for step, within in zip(self.steps, self._within, strict=True):
+            spread = (
+                within.swapaxes(0, 1)[:, :, None] * own[:, :, None]
+            )  # node, channel, type, node
+            block = gains[..., step].transpose(2, 0, 1) @ spread.reshape(*spread.shape[:2], -1)
+            block = block.swapaxes(0, 1).reshape(block.shape[-1], -1)
+            inverses.append(np.linalg.inv(np.eye(len(block)) - block))
+            totals = (inverses[-1] @ np.tile(weights[step], types)).reshape(types, -1).sum(axis=1)
+            if not totals.min() > 0:  # one step renews itself
+                return EXTREME
+
+        def sweep(entries: Array) -> Array:
+            entries = entries.copy()
+            for step, rows, inverse in zip(self.steps, self._across, inverses, strict=True):
+                amounts = (rows @ entries[self.kinds, :, None])[..., 0]
+                arrivals = np.einsum("tcn,cn->tn", gains[..., step], amounts)
+                entries[:, step] = (inverse @ arrivals.ravel()).reshape(types, -1)
+            return entries
+
+        # A few sweeps find the decades that the eigenvector spans, so that ARPACK sees an even one.
+        x = np.tile(weights, (types, 1))
+        for _ in range(_FIRST_SWEEPS):
+            earlier, x = x, sweep(x)
+            if not math.exp(-EXTREME) < (top := float(np.abs(x).max())) < math.exp(EXTREME):
+                return -EXTREME if top < 1 else EXTREME
+            x /= top
+        sizes = np.abs(x) + np.abs(earlier)
+        for step in self.steps:
+            sizes[:, step] = sizes[:, step].max(axis=1, keepdims=True).clip(1e-290)
+        operator = linalg.LinearOperator(
+            (x.size, x.size),
+            lambda v: (sweep(v.reshape(x.shape) * sizes) / top / sizes).ravel(),
+            dtype=float,
+        )
+        for basis in (6, 40):
+            try:
+                (value,) = linalg.eigs(
+                    operator, 1, which="LR", v0=(x / sizes).ravel() + 1e-3, tol=1e-13,
+                    ncv=min(basis, x.size), maxiter=basis, return_eigenvectors=False,
+                )  # fmt: skip
+            except linalg.ArpackError:
+                continue
+            return math.log(top * value.real) if top * value.real > 0 else -EXTREME
+        raise Unresolved
