@@ -64,7 +64,7 @@ def propagators(
                 flat[part] = np.linalg.solve(_galerkin(own[part]), flat[part])
         found[:, :, loop] = flat.reshape(sides.shape)
     # Pivoting leaves round-off where nobody can go, which would pass for a few cases.
-    return found * closure(changes.any(axis=1))[:, None]
+    return found * closure(np.count_nonzero(changes, axis=1) > 0)[:, None]
 
 
 def _galerkin(changes: Array) -> Array:

@@ -154,6 +154,20 @@ class Environment:
                 break
         return factors
 
+    def factors_by_density(self) -> Array:
+        """(trial, factor): the distinct factors in even populations of many sizes."""
+        return np.unique(self.trial_factors(np.outer(_SCALES, np.ones(self.network.size))), axis=0)
+
+    def require_usable_feedbacks(self) -> None:
+        """Raise the error of a feedback that is positive nowhere, and somewhere invalid.
+
+        A search would take it for 0, and blame the model for what follows.
+        """
+        idle = self.typical_factors(np.ones(1, dtype=bool)) == 0
+        for function, (places, _) in self.feedbacks.items():
+            if idle[places].any():
+                function(np.array(list(self._trial_populations())))
+
     def _trial_populations(self) -> Iterator[Array]:
         spread = np.sin(np.arange(self.network.size) * 2.4 + 1)
         yield from (scale * np.exp(spread / 4) for scale in _SCALES)

@@ -141,22 +141,22 @@ def disease_free(network: Network, people: Array | None) -> Steady:
     patterns, infected = census.patterns, network.roles.infected
     seeds = patterns.seeds(healthy=True)
     fullest = patterns.sustained(seeds)
+    if people is None and (sustained := network.roles.infected_hosts):
+        raise _imported(network, np.isin(np.arange(network.size), sustained))
     imported = patterns.base[infected].any() and people is None and not network.factors
     found = [] if imported else census.states(fullest)
     healthy = [state for state in found if not state.holds(infected)]
     if len(healthy) == 1 and np.array_equal(fullest, patterns.base):
         return healthy[0]
-    if not healthy and fullest[infected].any():
-        raise NoDiseaseFreeState(
-            "this model has no disease-free state: people enter "
-            f"{network.names(np.array(infected)[fullest[infected]])} even when nobody is "
-            "infectious. Leave out the outside source, or for R0 name the population with at=."
-        )
+    if not healthy and patterns.base[infected].any():
+        raise _imported(network, patterns.base)
     lasting = [state for state in healthy if _lasts(state, patterns.hosts)]
     if not lasting or (people is not None and len(healthy) > 1):
         healthy = census.every_state(seeds, quiet=True)
         healthy = [state for state in healthy if not state.holds(infected)]
         lasting = [state for state in healthy if _lasts(state, patterns.hosts)]
+    if not lasting and fullest[infected].any():
+        raise _imported(network, fullest)
     if not lasting:
         raise census.fault or _outgrown(network, np.flatnonzero(seeds if seeds.any() else fullest))
     unfed = not network.factors and not any(f.kind == "inflow" for f in network.system.fluxes)
@@ -184,6 +184,14 @@ def _chosen(states: list[Steady], lasting: list[Steady], people: Array | None) -
     raise NoDiseaseFreeState(
         f"this model has {len(lasting)} disease-free states that can last, with {totals} people. "
         f"{advice}, or for R0 name the exact state with at=."
+    )
+
+
+def _imported(network: Network, live: np.ndarray) -> NoDiseaseFreeState:
+    entered = network.names(state for state in network.roles.infected if live[state])
+    return NoDiseaseFreeState(
+        f"this model has no disease-free state: people enter {entered} even when nobody is "
+        "infectious. Leave out the outside source, or for R0 name the population with at=."
     )
 
 

@@ -29,6 +29,7 @@ class Patterns:
 
     def __init__(self, network: Network, people: Array | None) -> None:
         self.network, self.people, links = network, people, network.links
+        network.environment.require_usable_feedbacks()
         self._used = np.append(network.undisturbed[: network.channels] > 0, True)
         for clock in network.clocks:
             self._used[clock.channels] = clock.used

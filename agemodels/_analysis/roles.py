@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from agemodels._analysis.graphs import ENDLESS, loops, spectral_radius
 from agemodels._language.flows import Infection
 from agemodels._system.fluxes import Flux
 
@@ -32,6 +33,7 @@ class Roles:
         self.network, fluxes = network, network.system.fluxes
         self.generations = marked = [flux for flux in fluxes if flux.new_generation]
         self._known: dict[tuple[int, int], np.ndarray] = {}
+        self._renewed: set[int] = set()
         self._by_births = not any(flux.targets for flux in marked)
         if self._by_births:
             # An infection that leads nowhere is crowding or predation, and a fed state its scene.
@@ -72,9 +74,16 @@ class Roles:
         for flux in infections:
             routes += [(infectors[flux.flow], flux.source, target) for target, _ in flux.targets]
         births, recruits, steps = frozenset(self.births), self._recruits(), self._steps()
-        recruits |= self._self_renewing(infections, births, parents, steps)
+        self._renewed = self._self_renewing(infections, births, parents, steps)
+        recruits |= self._renewed
         hosts = recruits.intersection(flux.source for flux in self.network.infections)
         return list(_infected(births, frozenset(parents), recruits, hosts, steps, tuple(routes)))
+
+    @property
+    def infected_hosts(self) -> list[int]:
+        """The hosts who last by their own births, and yet bring about cases on their own."""
+        shared = set(self.infected) & self._renewed
+        return sorted(shared and shared & self.lasting)
 
     def _self_renewing(
         self, infections: list[Flux], births: States, parents: set[int], steps: Steps
@@ -92,13 +101,31 @@ class Roles:
         if len(fed) == len(born) or victims & _reached(fed, steps, ()):
             return set()
         cases = births & _reached(parents, tuple((to, origin) for origin, to in steps), ())
-        for barred in (cases, ()):  # cases renew themselves too, by vertical transmission
-            families = [(o, target, _reached([target], steps, barred)) for o, target in born]
-            if found := {
-                t for origin, t, family in families if origin in family and family & victims
-            }:
-                break
-        return found
+
+        def renewed(barred: Container[int]) -> set[int]:
+            families = ((o, target, _reached([target], steps, barred)) for o, target in born)
+            return {t for origin, t, family in families if origin in family and family & victims}
+
+        # Cases renew themselves too, by vertical transmission, and are the hosts only as a last
+        # resort. Before that come those who have enough births to last.
+        healthy, anyone = renewed(cases), renewed(())
+        if healthy == anyone and len({t // self.network.system.groups.count for t in anyone}) < 2:
+            return anyone
+        return healthy & self.lasting or anyone & self.lasting or healthy or anyone
+
+    @cached_property
+    def lasting(self) -> set[int]:
+        """The states of the compartments that, at some density, keep going without infection."""
+        network, links = self.network, self.network.links
+        found = set(links.target[(links.source < 0) & (links.dial >= 0)].tolist())
+        for factors in network.environment.factors_by_density():
+            dials = np.append(np.zeros(len(network.infections)), factors)
+            passage = network.passage(dials, network.cells(dials[None])[0]).clip(max=ENDLESS)
+            for loop in loops(passage > 0):
+                if spectral_radius(passage[np.ix_(loop, loop)]) > 1 - 1e-9:
+                    found.update(loop.tolist())
+        count = network.system.groups.count
+        return {state - state % count + group for state in found for group in range(count)}
 
     def _infectors(self, index: int) -> States:
         flow = self.network.flows[index]

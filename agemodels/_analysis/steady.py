@@ -137,8 +137,11 @@ class Steady:
         if among is None:
             spectrum = self.spectrum
         else:
-            unknowns = np.flatnonzero(np.append(among, True)[self.matrix.states])
-            spectrum = Spectrum(self.matrix.within(unknowns), *self.rates)
+            free, links = np.append(among, True)[self.matrix.states], self.network.links
+            # Those who keep their age come by no entry: the dial that brings them must be held.
+            leaking = links.inner & ~among[links.target] & (with_one(self.dials)[links.dial] == 0)
+            free[self.network.size + links.dial[leaking]] = False
+            spectrum = Spectrum(self.matrix.within(np.flatnonzero(free)), *self.rates)
         floor = -0.0137 * self.rates[0] if near_axis else -np.inf
         roots = spectrum.rightmost(count + self.conserved, floor)
         nearest = np.argsort(np.abs(roots))[: self.conserved]

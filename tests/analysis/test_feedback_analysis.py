@@ -4,6 +4,7 @@ Reference values are from closed forms and complex-step Jacobians of the models 
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ def test_absorbed_virus_after_nelson_2004():
     flows += [am.Infection("T", "I", {"V": 2.4e-5}), am.Infection("V", None, {"T": 2.4e-5})]
     flows.append(am.Production("I", "V", lambda a: 500 * (1 - np.exp(-a))))
     model = am.Model(["T", "I", "V"], flows)
-    assert model.r0() == exactly(7.086167800453516)
+    assert [model.r0(), model.disease_free()["T"]] == exactly([7.086167800453516, 1000])
     assert model.growth_rate() == exactly(0.9155071718800957)
     (state,) = model.endemic()
     assert [state["T"], state["V"]] == exactly([140.15697581291047, 2556.1904761904757])
@@ -53,7 +54,8 @@ def test_saturated_treatment_after_zhang_and_liu_2008():
     low, high = model.endemic()
     assert [low["I"], high["I"]] == exactly([3.317661993421668, 10.699654023894348])
     assert low.eigenvalues(2) == exactly([0.35720276198924944, -0.05765507988322233])
-    assert high.eigenvalues(1)[0].real == exactly(-0.0011633553521942213)
+    root = high.eigenvalues(1)[0]
+    assert [root.real, root.imag] == exactly([-0.0011633553521942213, 0.16110619554578717])
     kinds, values = points_of(am.bifurcation(saturated_treatment, "beta", (0.005, 0.02)))
     assert kinds == ["fold", "hopf", "transcritical"]
     assert values == exactly([0.009288335061913736, 0.009976185581366922, 0.015125])
@@ -220,12 +222,23 @@ def test_predators_and_prey():
     assert [both.stable, alone.stable] == [True, False]
 
 
-@pytest.mark.parametrize("method", ["r0", "growth_rate", "disease_free", "endemic"])
-@pytest.mark.parametrize(("value", "word"), [(-1.0, "negative"), (math.nan, "NaN")])
-def test_an_invalid_feedback_is_named(method, value, word):
-    flows = [*sir().flows, am.Transition("I", "S", 0.1, feedback=lambda n: value)]
-    with pytest.raises(ValueError, match=rf"feedback of Transition\('I', 'S'\).*{word}"):
-        getattr(am.Model(["S", "I", "R"], flows), method)()
+@pytest.mark.parametrize("births", [am.Inflow("S", 1), am.Production("S", "S", 1)])
+@pytest.mark.parametrize(
+    ("feedback", "word"),
+    [
+        (lambda n: -n["S"] - 1, "negative"),
+        (lambda n: math.nan, "NaN"),
+        (lambda n: n["X"], "unknown compartment 'X'"),
+    ],
+)
+def test_an_invalid_feedback_is_named_on_any_flow(births, feedback, word):
+    flows = [births, am.Death(1, feedback=lambda n: n["S"]), *sir().flows[2:]]
+    flows.append(am.Move([[0, 1], [1, 0]]))
+    for k, flow in enumerate(flows):
+        faulty = [*flows[:k], replace(flow, feedback=feedback), *flows[k + 1 :]]
+        for method in ("r0", "growth_rate", "disease_free", "endemic"):
+            with pytest.raises(ValueError, match=rf"feedback of {type(flow).__name__}.*{word}"):
+                getattr(am.Model(["S", "I", "R"], faulty, groups=2), method)()
 
 
 def test_a_feedback_that_turns_negative_before_the_equilibrium_is_named():
@@ -234,7 +247,45 @@ def test_a_feedback_that_turns_negative_before_the_equilibrium_is_named():
         am.Model(["S", "I", "R"], flows).endemic()
 
 
-def test_the_lyapunov_functional_says_where_it_does_not_apply():
-    model = saturated_treatment()
-    with pytest.raises(ValueError, match=r"does not apply.*Transition\('I', 'R'\) has a feedback"):
-        model.disease_free().lyapunov(model.simulate({"S": 100, "I": 1}, 1))
+@pytest.mark.parametrize(
+    ("flow", "reason"),
+    [
+        (am.Death(0.1, "I", feedback=lambda n: n["I"]), "Death.* has a feedback"),
+        (am.Transition("I", "R", 0.1, keep_age=True), r"Transition\('I', 'R'\).* keeps the age"),
+        (am.Move([[0, 1], [1, 0]]), "Move.* keeps the age"),
+    ],
+)
+def test_the_lyapunov_functional_says_where_it_does_not_apply(flow, reason):
+    model = am.Model(["S", "I", "R"], [*sir().flows, flow], groups=2)
+    with pytest.raises(ValueError, match=f"does not apply.*{reason}"):
+        model.disease_free().lyapunov(model.simulate({"S": 1, "I": 0.1}, 1))
+
+
+def crowded(*flows):
+    """Without disease, S = 1."""
+    births = am.Production("S", "S", 2, feedback=lambda n: 1 / (1 + n["S"]))
+    return am.Model(["S", "I", "R"], [births, am.Death(1), am.Transition("I", "R", 1), *flows])
+
+
+def test_hosts_who_renew_themselves_may_keep_their_age():
+    level = am.Piecewise([0, 7, math.inf], [1, 1 + 1e-15])  # constant, but solved along the clock
+    model = crowded(am.Infection("S", "I", {"I": 20}, susceptibility=level, keep_age=True))
+    assert [model.disease_free()["S"], model.r0(), model.growth_rate()] == exactly([1, 10, 18])
+
+
+def test_a_few_births_among_the_recovered_do_not_make_them_the_hosts():
+    cure = am.Infection("R", "S", {"S": 1})
+    model = crowded(am.Infection("S", "I", {"I": 3}), cure, am.Production("R", "R", 0.1))
+    assert [model.r0(), model.growth_rate()] == exactly([1.5, 1])
+
+
+def test_a_reservoir_that_cannot_last_is_no_outside_source():
+    reservoir = am.Production("W", "W", 0.5), am.Production("W", "I", 1)
+    model = am.Model(list("SIRW"), [*crowded(am.Infection("S", "I", {"I": 3})).flows, *reservoir])
+    assert [model.r0(), model.disease_free()["W"]] == exactly([1.5, 0])
+
+
+def test_hosts_who_bring_about_cases_on_their_own_have_no_disease_free_state():
+    model = crowded(am.Infection("S", "I", {"I": 3, "S": 0.1}), am.Infection("I", "S", {"S": 1}))
+    with pytest.raises(ValueError, match="no disease-free state"):
+        model.r0()

@@ -98,7 +98,7 @@ def test_travel_matches_an_erlang_chain(stages):
     assert model.next_generation() == exactly((new @ np.linalg.inv(new - linear))[:2, :2])
     assert model.growth_rate() == exactly(np.linalg.eigvals(linear).real.max())
     (state,) = model.endemic()
-    x = optimize.fsolve(field, [*state["S"], *np.tile(state["I"] / stages, stages)], xtol=1e-13)
+    x = optimize.fsolve(field, [*state["S"], *np.tile(state["I"] / stages, stages)], xtol=1e-12)
     assert state["I"] == exactly(x[2:].reshape(-1, 2).sum(axis=0))
     assert_same_roots(state.eigenvalues(4), np.linalg.eigvals(jacobian(field, x)), 1e-9)
 

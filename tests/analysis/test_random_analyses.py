@@ -1,161 +1,113 @@
-"""Seeded random models, in which any compartment may infect, be infected or feed any other."""
+"""Properties of seeded random models, in which any compartment may infect or feed any other.
+
+Each check returns whether the model met its premise, and each test asks that most of them do.
+"""
+
+import itertools
+import re
 
 import numpy as np
 import pytest
-from scipy import stats
+from analysis_models import jacobian
+from random_models import NAMES, Draw, sizes, vector_field
 
 import agemodels as am
 
-NAMES = ["S", "V", "E", "I", "R"]
+KINDS = {"constant": {}, "by_age": {"aged": True}, "kept_clocks": {"aged": True, "kept": True}}
 
 
-class Draw:
-    """A model with a core of S → E → I, and a few flows of any kind between any compartments."""
-
-    def __init__(self, seed, aged=True, kept=False):
-        self.random, self.aged, self.kept = np.random.default_rng(seed), aged, kept
-        self.groups = 2 if self.chance(0.25) else None
-        flows = [am.Death(self.number(0.1, 0.3)), am.Transition("S", "V", self.number(0.05, 0.5))]
-        if self.chance(0.7):
-            flows.append(am.Inflow("S", self.number(0.2, 0.6), **self.feedback()))
-        else:
-            flows.append(am.Production("S", "S", 2.0, feedback=lambda n: 1 / (1 + sum(n.values()))))
-        flows.append(self.infection("S", "E", ["I"], self.number(0.5, 6)))
-        flows += [self.transition("E", "I"), self.transition("I", "R")]
-        kinds = [self.any_transition, self.any_infection, self.any_infection, self.any_production]
-        kinds += [self.any_death, *[self.move] * bool(self.groups)]
-        flows += [self.pick(kinds)() for _ in range(self.random.integers(2, 5))]
-        self.model = am.Model(NAMES, flows, self.groups)
-
-    def chance(self, p):
-        return bool(self.random.random() < p)
-
-    def number(self, low=0.1, high=1.5):
-        return float(np.exp(self.random.uniform(np.log(low), np.log(high))))
-
-    def pick(self, options):
-        return options[self.random.integers(len(options))]
-
-    def rate(self, level):
-        if self.aged and self.chance(0.3):
-            return am.Table([0, self.pick([1, 2])], [level * self.number(0.2, 2), level])
-        return level
-
-    def feedback(self):
-        name, k = self.pick(NAMES), self.number(0.3, 3)
-        forms = [lambda n: 1 / (1 + k * n[name]), lambda n: (0.5 + 2 * n[name]) / (1 + n[name])]
-        return {"feedback": self.pick(forms)} if self.chance(0.3) else {}
-
-    def onward(self, source):
-        """Mostly where a disease-free state survives it."""
-        return self.pick([*"SVR", None] if source in "SVR" and self.chance(0.9) else [*NAMES, None])
-
-    def transition(self, source, to):
-        rate = self.rate(self.number())
-        if self.aged and self.chance(0.15):
-            rate = stats.gamma(self.pick([2, 3]), scale=self.number(0.3, 1))
-        keep = self.kept and self.chance(0.5)
-        new = not keep and self.chance(0.1)
-        return am.Transition(source, to, rate, new, keep_age=keep, **self.feedback())
-
-    def infection(self, source, to, by, level):
-        options = self.feedback() | {"keep_age": self.kept and source in "SV" and self.chance(0.5)}
-        if self.chance(0.25):
-            options["incidence"] = lambda S, J: S * J / (1 + 0.3 * S + 0.5 * J)
-        if self.chance(0.25):
-            options["among"] = NAMES
-        if self.groups:
-            options["contact"] = self.random.uniform(0.1, 0.9, (2, 2))
-        weights = {name: self.rate(level) for name in by}
-        return am.Infection(source, to, weights, susceptibility=self.rate(1.0), **options)
-
-    def any_transition(self):
-        return self.transition(source := self.pick(NAMES), self.onward(source))
-
-    def any_infection(self):
-        source, by = self.pick(NAMES), self.pick(NAMES)
-        to = self.onward(source) if by in "SV" else self.pick([*NAMES, None])
-        return self.infection(source, to, [by], self.number(0.2, 3))
-
-    def any_production(self):
-        source = self.pick(NAMES)
-        to, rate = self.onward(source) or "R", self.rate(self.number(0.01, 0.04))
-        return am.Production(source, to, rate, self.chance(0.2), **self.feedback())
-
-    def any_death(self):
-        name = self.pick(NAMES)
-        return am.Death(self.number(0.05, 0.5), self.pick(NAMES), feedback=lambda n: n[name])
-
-    def move(self):
-        return am.Move([[0, self.number()], [self.number(), 0]], self.pick([None, "S", "I"]))
-
-
-def sizes(state):
-    return np.array([state[name] for name in NAMES]).ravel()
-
-
-def disease_free(model):
-    """None if the model has an outside source of infection."""
+def disease_free(draw):
+    """None if the model is refused for an outside source of infection, which a run then shows."""
     try:
-        return model.disease_free()
+        return draw.model.disease_free(population=draw.population)
     except ValueError as refusal:
-        assert "no disease-free state" in str(refusal)
-        return None
+        (name,) = re.search(r"no disease-free state: people enter '(\w)'", str(refusal)).groups()
+    assert np.any(draw.model.simulate({"S": 1.0}, [2], rtol=1e-3)[name] > 0)
+    return None
 
 
-def check_thresholds(model):
-    if (free := disease_free(model)) is None:
+def check_thresholds(seed, **kind):
+    draw = Draw(seed, **kind)
+    if (free := disease_free(draw)) is None:
         return False
-    rate = model.growth_rate()
-    assert (model.r0() > 1) == (rate > 0) == (not free.stable)
-    assert model.r0(at=free) == pytest.approx(model.r0(), rel=1e-7)
+    model, people = draw.model, {"population": draw.population}
+    r0, rate = model.r0(**people), model.growth_rate(**people)
+    assert (r0 > 1) == (rate > 0) == (not free.stable)
+    assert model.r0(at=free) == pytest.approx(r0, rel=1e-7)
     assert rate < 0 or free.eigenvalues(1)[0] == pytest.approx(rate, rel=1e-7)
+    if not draw.aged:  # then the ODE gives both, as in van den Driessche and Watmough (2002)
+        x = sizes(model, free)
+        assert vector_field(model)(x) == pytest.approx(0, abs=1e-9)
+        whole, old = (jacobian(vector_field(model, k), x)[x == 0][:, x == 0] for k in (1, 0))
+        assert r0 == pytest.approx(max(abs(np.linalg.eigvals(np.linalg.solve(old, old - whole)))))
+        assert min(abs(np.linalg.eigvals(whole) - rate)) < 1e-7
     return True
 
 
-def check_outbreak(model):
-    if (free := disease_free(model)) is None or not 0.1 < (rate := model.growth_rate()) < 3:
+def check_outbreak(seed, **kind):
+    if (free := disease_free(draw := Draw(seed, **kind))) is None:
         return False
-    groups = [(..., k) for k in range(len(model.groups))] if model.groups else [...]
-    start = {
-        name: [lambda a, name=name, k=k: free.density(name, a)[k] for k in groups] for name in NAMES
-    }
-    start = {name: given if model.groups else given[0] for name, given in start.items()}
-    start |= {name: 1e-30 for name in "EIR" if not np.any(free[name])}
-    run = model.simulate(start, np.array([0, 39, 40]) / max(rate, 0.4), rtol=1e-5)
-    cases = np.reshape(run["I"], (3, -1)).sum(axis=1)
-    assert np.log(cases[2] / cases[1]) / np.diff(run.t)[1] == pytest.approx(rate, rel=2e-3)
+    for boost in 2.0 ** np.arange(12):
+        model = Draw(seed, boost=boost, **kind).model
+        if (rate := model.growth_rate(population=draw.population)) > 0.2:
+            break
+
+    def ages_of(name):
+        if model.groups:
+            return [lambda a, k=k: free.density(name, a)[..., k] for k in (0, 1)]
+        return lambda a: free.density(name, a)
+
+    empty = [name for name in NAMES if not np.any(free[name])]
+    start = {name: 1e-30 if name in empty else ages_of(name) for name in NAMES}
+    run = model.simulate(start, np.array([0, 39, 40]) / max(rate, 0.6), rtol=1e-4)
+    cases = sum(np.reshape(run[name], (3, -1)).sum(axis=1) for name in empty)
+    assert np.log(cases[2] / cases[1]) / np.diff(run.t)[1] == pytest.approx(rate, rel=1e-3)
     return True
 
 
-def check_settling(model):
-    listed = [state for state in (disease_free(model), *model.endemic()) if state]
-    run = model.simulate({"S": 1.0, "E": 0.3, "I": 0.3, "R": 0.1}, [0, 110, 150], rtol=1e-5)
+def check_settling(seed, **kind):
+    model = (draw := Draw(seed, **kind)).model
+    listed = model.endemic(population=draw.population)
+    for state in listed * (not draw.aged):
+        assert vector_field(model)(sizes(model, state)) == pytest.approx(0, abs=1e-9)
+    listed += filter(None, [disease_free(draw)])
+    run = model.simulate(draw.start, [0, 150, 200], rtol=1e-5)
     before, last = (np.array([run[name][k] for name in NAMES]).ravel() for k in (1, 2))
     if np.abs(last - before).max() > 1e-4 * last.max():
         return False
-    nearest = min(listed, key=lambda state: np.abs(sizes(state) - last).max())
-    assert sizes(nearest) == pytest.approx(last, abs=1e-3 * last.max())
+    nearest = min(listed, key=lambda state: np.abs(sizes(model, state) - last).max())
+    assert sizes(model, nearest) == pytest.approx(last, abs=1e-3 * last.max())
     assert nearest.stable
     return True
 
 
-KINDS = {"constant": (False, False), "by_age": (True, False), "kept_clocks": (True, True)}
+def holds(check, kind, count):
+    """Whether `count` models pass a check, before as many have been skipped."""
+    passed = (seed for seed in range(2 * count - 1) if check(seed, **KINDS[kind]))
+    return len(list(itertools.islice(passed, count))) == count
 
 
-@pytest.mark.parametrize(("kind", "count"), [("constant", 40), ("by_age", 16), ("kept_clocks", 8)])
+@pytest.mark.parametrize(("kind", "count"), [("constant", 24), ("by_age", 8), ("kept_clocks", 6)])
 def test_r0_growth_and_instability_go_together(kind, count):
-    checked = [check_thresholds(Draw(seed, *KINDS[kind]).model) for seed in range(count)]
-    assert sum(checked) >= count / 2
+    assert holds(check_thresholds, kind, count)
 
 
-@pytest.mark.parametrize(("kind", "count"), [("constant", 12), ("by_age", 8), ("kept_clocks", 6)])
+@pytest.mark.parametrize(("kind", "count"), [("constant", 6), ("by_age", 4), ("kept_clocks", 4)])
 def test_the_growth_rate_is_that_of_a_small_outbreak(kind, count):
-    checked = [check_outbreak(Draw(seed, *KINDS[kind]).model) for seed in range(count)]
-    assert sum(checked) >= 2
+    assert holds(check_outbreak, kind, count)
 
 
-@pytest.mark.parametrize(("kind", "count"), [("constant", 12), ("by_age", 6), ("kept_clocks", 3)])
+@pytest.mark.parametrize(("kind", "count"), [("constant", 6), ("by_age", 3), ("kept_clocks", 4)])
 def test_a_run_that_settles_ends_at_a_listed_equilibrium(kind, count):
-    checked = [check_settling(Draw(seed, *KINDS[kind]).model) for seed in range(count)]
-    assert sum(checked) >= count / 2
+    assert holds(check_settling, kind, count)
+
+
+def test_the_models_hold_every_kind_of_flow():
+    flows = [flow for seed in range(30) for flow in Draw(seed).model.flows]
+    kinds = {am.Inflow, am.Death, am.Transition, am.Production, am.Infection}
+    assert {type(flow) for flow in flows} == kinds | {am.Move}
+    assert {type(flow) for flow in flows if flow.feedback} == kinds
+    infections = [flow for flow in flows if isinstance(flow, am.Infection)]
+    assert {name for flow in infections for name in flow.by} == set(NAMES)
+    assert {flow.source for flow in infections} == set(NAMES)
+    assert {flow.to for flow in infections if not isinstance(flow.to, dict)} == {*NAMES, None}
