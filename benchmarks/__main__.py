@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from benchmarks import cohorts, throughput, waiting, work_precision
+from benchmarks import analysis, cohorts, throughput, waiting, work_precision
 
 MEASUREMENTS = {
     measure.__name__: measure
@@ -18,6 +18,7 @@ MEASUREMENTS = {
         throughput.feedback,
         cohorts.cohorts,
         throughput.r0_grid,
+        analysis.equilibria,
         throughput.two_processes,
         waiting.start_up,
         waiting.slider,
