@@ -35,6 +35,7 @@ NOBODY = -math.log(ENDLESS)  # the logarithm that stands for 0
 
 _TIGHT = 1e-11  # a loop that loses less than this share a round loses nobody
 _UNROUND = 0.7319  # keeps a trial force from balancing the births by chance
+_MOST_CELLS = 4_000_000  # of the matrices that are solved at once
 _ONE_BLOCK = 16  # states that are not worth solving for in parts
 
 
@@ -302,6 +303,9 @@ class Balance:
 
     def excess(self, logs: Array) -> Array:
         """The unknowns that `logs` (trial, row, unknown) lead to, less `logs`."""
+        cells = len(logs) * sum(stack.size * stack.shape[1] for stack in self._blocks[0])
+        if cells > _MOST_CELLS and len(logs) > 1:
+            return np.concatenate([self.excess(half) for half in np.array_split(logs, 2)])
         tick()
         network, environment = self.network, self.network.environment
         with np.errstate(all="ignore"):

@@ -20,10 +20,15 @@ class _Meter:
 _current: ContextVar[_Meter | None] = ContextVar("meter", default=None)
 
 
+def under_way() -> bool:
+    """Whether a larger task has the bar, or has asked for silence."""
+    return _current.get() is not None
+
+
 @contextmanager
 def showing_progress(task: str | None) -> Iterator[None]:
     """Count each `tick` towards `task`, unless a larger task is under way. None is silent."""
-    if _current.get() is not None:
+    if under_way():
         yield
         return
     meter = _Meter(task)

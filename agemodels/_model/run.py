@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agemodels._analysis.progress import under_way
 from agemodels._language.errors import check_memory, warn_of_input
 from agemodels._language.forms import Array, increasing, is_number, non_negative
 from agemodels._system.state import Portable, State, checked_ages
@@ -185,7 +186,7 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     _warn_of_absolute_times(times[-1:] if is_number(t) else times, start)
     # A run that ends at 0 still needs a step from which to read its flows.
     layout = Layout(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
-    return Run(times, solve(layout, times, float(rtol)))
+    return Run(times, solve(layout, times, float(rtol), quiet=under_way()))
 
 
 def _warn_of_absolute_times(times: Array, start: float) -> None:

@@ -34,19 +34,19 @@ class Result(NamedTuple):
 class _Progress:
     """A bar that appears once a call has taken long enough to wonder about."""
 
-    def __init__(self, span: float) -> None:
-        self.span, self.passes = span, 0
+    def __init__(self, span: float, quiet: bool) -> None:
+        self.span, self.quiet, self.passes = span, quiet, 0
         self.began: float | None = None
         self.bar: Any = None
 
     def __call__(self, now: float) -> None:
         # Timing starts at the first report, which comes after any compilation.
         self.began = self.began or time.monotonic()
-        if self.bar is None and time.monotonic() - self.began > _PATIENCE:
+        if self.bar is None and not self.quiet and time.monotonic() - self.began > _PATIENCE:
             from tqdm import tqdm
 
             shape = "{l_bar}{bar}| {elapsed}"
-            self.bar = tqdm(total=self.span, leave=False, bar_format=shape)
+            self.bar = tqdm(desc="simulate", total=self.span, leave=False, bar_format=shape)
         if self.bar is not None:
             self.bar.set_description(f"simulate, pass {self.passes}", refresh=False)
             self.bar.update(now - self.bar.n)
@@ -56,9 +56,9 @@ class _Progress:
         return March(layout, settings).run(self)
 
 
-def solve(layout: Layout, times: Array, rtol: float) -> Result:
-    """Solve to `rtol`, or as near to it as round-off allows."""
-    progress = _Progress(layout.span)
+def solve(layout: Layout, times: Array, rtol: float, quiet: bool = False) -> Result:
+    """Solve to `rtol`, or as near to it as round-off allows. If `quiet`, show no progress."""
+    progress = _Progress(layout.span, quiet)
     try:
         result, worst = _refine(layout, times, rtol, progress)
     finally:

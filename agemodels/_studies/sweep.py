@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from agemodels._analysis.progress import showing_progress
+from agemodels._analysis.progress import showing_progress, under_way
 from agemodels._studies.parameters import Build, Measure, as_measure, built, parameters_of
 
 _MOST_POINTS = 10_000_000
@@ -74,21 +74,25 @@ def sweep(
     if not axes:
         raise ValueError("there is nothing to sweep. Name a parameter and its values: psi=[0, 1].")
     _check_count(shape)
-    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    job = build, as_measure(measure)
-    results: list[Any] = [None] * len(points)
+    job, count = (build, as_measure(measure)), math.prod(shape)
+    results: list[Any] = [None] * count
     outcomes = (
-        ((k, _attempt(*job, point)) for k, point in enumerate(points))
+        ((k, _attempt(*job, point)) for k, point in enumerate(_points(axes)))
         if executor is None
-        else _farm_out(executor, job, points)
+        else _farm_out(executor, job, _points(axes), count)
     )
-    options = {"delay": _QUIET_SECONDS, "leave": False} | ({} if progress else {"disable": True})
-    for k, result in tqdm(outcomes, total=len(points), **options):  # type: ignore[call-overload]
+    shown = progress and not under_way()
+    options = {"delay": _QUIET_SECONDS, "leave": False} | ({} if shown else {"disable": True})
+    for k, result in tqdm(outcomes, total=count, **options):  # type: ignore[call-overload]
         results[k] = result
-    _report(
-        [(p, r) for p, r in zip(points, results, strict=True) if isinstance(r, _Failure)], shape
-    )
+    pairs = zip(_points(axes), results, strict=True)
+    _report([(point, result) for point, result in pairs if isinstance(result, _Failure)], shape)
     return _assemble(results, shape)
+
+
+def _points(axes: dict[str, list[Any]]) -> Iterator[Point]:
+    """Every combination, one at a time: a list of millions would not fit in memory."""
+    return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
 
 
 def _length(grid: Any) -> int:
@@ -128,20 +132,21 @@ def _work(parcel: bytes) -> bytes:
 
 
 def _farm_out(
-    executor: Any, job: tuple[Any, Any], points: list[Point]
+    executor: Any, job: tuple[Any, Any], points: Iterator[Point], count: int
 ) -> Iterator[tuple[int, Any]]:
     """Yield each point's index and result as it arrives."""
     pool: Executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
     if not hasattr(pool, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-    size = math.ceil(len(points) / _MOST_TASKS)
+    size = math.ceil(count / _MOST_TASKS)
     futures = {}
     try:
-        for start in range(0, len(points), size):
+        for start in range(0, count, size):
             # The standard pickler refuses lambdas and functions defined in a notebook.
             # The token keeps Dask from merging calls whose points are equal.
-            parcel = cloudpickle.dumps((job, points[start : start + size], uuid.uuid4().bytes))
-            futures[pool.submit(_work, parcel)] = range(start, min(start + size, len(points)))
+            batch = list(itertools.islice(points, size))
+            parcel = cloudpickle.dumps((job, batch, uuid.uuid4().bytes))
+            futures[pool.submit(_work, parcel)] = range(start, start + len(batch))
         for future in as_completed(futures):
             try:
                 yield from zip(futures[future], pickle.loads(future.result()), strict=True)

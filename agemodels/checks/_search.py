@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from agemodels._analysis.progress import showing_progress
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array, is_number
 from agemodels.checks._outcome import Check
@@ -152,7 +153,7 @@ def counterexample(
     if isinstance(budget, bool) or not is_number(budget) or not budget >= 1 or budget % 1:
         raise ValueError(f"budget is {budget!r}. Give a whole number of tries, 1 or more.")
     trials = _Trials(margin, distributions, int(budget))
-    with trials.bar, contextlib.suppress(_Finished):
+    with trials.bar, showing_progress(None), contextlib.suppress(_Finished):
         _explore(trials, seed)
     best = min(trials.margins, key=trials.margins.__getitem__)
     counts = len(trials.margins), trials.outside, trials.errors

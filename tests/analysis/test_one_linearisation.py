@@ -54,6 +54,7 @@ def test_a_resident_strain_takes_cases_from_an_invader():
     )
     resident = next(state for state in model.endemic() if state["A"] == 0)
     assert np.diag(model.next_generation(at=resident)) == exactly([0.75, 1])
+    assert [resident["S"], resident["B"]] == exactly([0.5, 0.25])
     assert np.abs(resident.eigenvalues(3) + 0.5).min() < 1e-12
 
 
@@ -170,3 +171,22 @@ def test_a_long_analysis_shows_progress(monkeypatch, capsys):
     assert "endemic" in capsys.readouterr().err
     am.bifurcation(sir, "beta", (0.01, 0.1), progress=False)
     assert capsys.readouterr().err == ""
+
+
+def test_only_the_outermost_task_shows_a_bar(monkeypatch, capsys):
+    monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))
+    for name in ("_analysis.progress._QUIET_SECONDS", "_solver.control._PATIENCE"):
+        monkeypatch.setattr(f"agemodels.{name}", -math.inf)
+    monkeypatch.setattr("agemodels._studies.sweep._QUIET_SECONDS", 0)
+
+    def measure(model):
+        am.sweep(sir, "r0", beta=[1, 2, 3])
+        return model.simulate(model.endemic()[0], 1)["I"][-1]
+
+    measure(sir())
+    alone = capsys.readouterr().err
+    am.sensitivity(lambda beta=0.5: sir(beta), measure)
+    nested = capsys.readouterr().err
+    for inner in ("0/3", "endemic", "simulate"):
+        assert inner in alone and inner not in nested
+    assert "sensitivity" in nested

@@ -1,6 +1,7 @@
 """Sweeps, here and on executors."""
 
 import multiprocessing
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -49,6 +50,8 @@ def test_lambdas_run_anywhere_and_a_failure_loses_nothing(open_executor):
 
     with open_executor() as executor, pytest.warns(am.SweepWarning) as caught:
         found = am.sweep(build, lambda m: m.r0(at={"S": 1}), executor, beta=BETA, gamma=GAMMA)
+        draws = am.sweep(build, lambda m: os.urandom(16), executor, beta=[1, 1, 1], gamma=[1])
+    assert len(set(draws.ravel())) == 3  # a repeated value is a separate call
     expected = np.where(BETA[:, None] > 0, BETA[:, None] / GAMMA, np.nan)
     assert found == pytest.approx(expected, nan_ok=True)
     warning = caught.pop(am.SweepWarning).message
@@ -89,6 +92,7 @@ def test_the_progress_bar(capsys, monkeypatch):
         ({}, "nothing to sweep"),
         ({"beta": [-1, -2]}, "every point.*beta=-1"),
         ({"beta": range(10_000), "gamma": range(10_000)}, "limit"),
+        ({"beta": range(10**9)}, "1,000,000,000 points.*limit"),
     ],
 )
 def test_refusals(grids, message):
