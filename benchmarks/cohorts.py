@@ -82,11 +82,15 @@ def measles(deaths: am.Piecewise, rtol: float = 1e-4) -> np.ndarray:
         am.Infection("S", "I", by={"I": 1}, keep_age=True, **bands),
         am.Transition("I", "R", RECOVERY, keep_age=True),
     ]
-    return problems.sizes(am.Model(list("SIR"), flows).simulate(_measles_start(deaths), YEARS, rtol))
+    model = am.Model(list("SIR"), flows)
+    return problems.sizes(model.simulate(_measles_start(deaths), YEARS, rtol))
 
 
 def measles_by_year(deaths: am.Piecewise, rtol: float = 1e-4) -> np.ndarray:
-    """The usual ODE: people pass from each yearly class to the next at rate 1."""
+    """The usual ODE: people pass from each yearly class to the next at rate 1.
+
+    Recovery limits the steps of RK45, yet DOP853, LSODA and BDF are all slower at the same error.
+    """
     ages = np.arange(OLDEST) + 0.5
     within = (np.searchsorted(BANDS, ages) - 1 == np.arange(len(BANDS))[:, None]).astype(float)
     mixing, leaving = within.T @ band_contacts(), 1 + deaths(ages)

@@ -72,6 +72,11 @@ def test_travel_is_an_erlang_chain(stages, speed):
     assert_honest(run, {"S": y[0].T, "I": y[1:].sum(axis=0).T}, 1e-7, slack=1e-11)
 
 
+def test_travel_with_a_waiting_time_meets_the_reference():
+    run = simulate_strictly(patches(gamma(1, 5)), {"S": [500, 1000], "I": [1, 0]}, 50)
+    assert_allclose(run["I"][-1], [7.152446068, 2.162458991], rtol=1e-7)
+
+
 def test_travel_at_constant_rates_is_an_ode_and_still_has_ages():
     model, ages = patches(0.2), np.array([0.5, 3, 20])
     run = simulate_strictly(model, {"S": [500, 1000], "I": [1, 0]}, [50, *(50 - ages)][::-1])
@@ -186,6 +191,55 @@ def test_bands_that_start_empty_add_no_pressure():
     )
     run = simulate_strictly(am.Model(list("SIR"), flows), {"S": 0.99, "I": 0.01}, times)
     assert_honest(run, {"S": s, "I": i}, 1e-6)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-9])
+def test_steps_outgrow_the_time_that_a_case_lasts(rtol):
+    """Infectivity a·exp(−a/2) makes an ODE. Quadrature must not keep the steps short."""
+
+    def slope(t, y):
+        s, i, q, i0, i1, q0, q1 = y
+        new = s * (0.9 * i1 + 0.2 * q1)
+        sizes = [0.01 * (1 - s) - new, new - 0.41 * i, 0.3 * i - 0.11 * q]
+        return [
+            *sizes,
+            new - 0.91 * i0,
+            i0 - 0.91 * i1,
+            0.3 * i0 - 0.61 * q0,
+            q0 + 0.3 * i1 - 0.61 * q1,
+        ]
+
+    by = {"I": lambda a: 0.9 * a * np.exp(-a / 2), "Q": lambda a: 0.2 * a * np.exp(-a / 2)}
+    flows = [Inflow("S", 0.01), Death(0.01), Death(0.1, ["I", "Q"]), Infection("S", "I", by)]
+    model = am.Model(list("SIQ"), [*flows, Transition("I", "Q", 0.3, **KEEP)])
+    times = np.linspace(0, 3000, 101)
+    exact = solve_ode(slope, [1, 1e-3, 0, 1e-3, 0, 0, 0], times)
+    run = simulate_strictly(model, {"S": 1, "I": 1e-3}, times, rtol)
+    assert_honest(run, dict(zip("SIQ", exact, strict=False)), rtol, slack=1e-10)
+    assert len(run._solution.edges) < 200
+
+
+@pytest.mark.parametrize("season", [0, 0.5], ids=["steady", "forced"])
+@pytest.mark.parametrize("slope", [0, 0.01], ids=["level", "rising"])
+def test_a_fast_loss_on_a_slow_clock(season, slope):
+    """Each way of solving a stiff member. Death rises with age, so one cohort makes an ODE."""
+
+    def recovery(t):
+        return 40 * (1 + season * np.sin(t))
+
+    def field(t, y):
+        s, i, _ = y
+        return np.array([-2 * s, 2 * s - recovery(t) * i, recovery(t) * i]) - slope * t * y
+
+    flows = [
+        Death(am.Table([0, 10, 11], [0, 10 * slope, 1])),
+        Transition("S", "I", 2, **KEEP),
+        Transition("I", "R", 1 if season else 40, forcing=recovery if season else None, **KEEP),
+    ]
+    times = np.linspace(0, 8, 33)
+    run = simulate_strictly(am.Model(list("SIR"), flows), {"S": 1}, times, 1e-8)
+    exact = solve_ode(field, [1, 0, 0], times)
+    assert_honest(run, dict(zip("SIR", exact, strict=True)), 1e-8, slack=1e-11)
 
 
 def test_the_cells_of_a_fading_vaccine_stay_few():

@@ -17,23 +17,30 @@ from agemodels._solver.arrays import MATRIX, ROWS, VECTOR, record
 from agemodels._system.curves import TERMS
 
 GRID = ROWS
-MOST_STAGES = 12
+MOST_STAGES = 11
 
 PIECE = record(
     low=float,
     high=float,
     after_event=bool,
     widest=float,  # the widest cell that the shapes from here on see as one; 0 ahead of a break
+    pace=float,  # the shapes vary about as exp(−pace · age) does
     saturated=bool,  # a saturation reads the density here
 )
 SHAPE = record(
     series=VECTOR,
     terms=int,  # 0 where it vanishes and 1 where it is constant
+    smallest=float,
     largest=float,
     jump=float,  # how much its value and its slope change, if the piece starts at a break
     swing=float,  # its range from this piece on
 )
-SPAN = record(low=float, high=float, piece=int)  # part of a piece, short enough for one Radau step
+SPAN = record(  # part of a piece
+    low=float,
+    high=float,
+    piece=int,
+    share=float,  # of a lane's way through it, that one Radau step may cover
+)
 CELL = record(entered_from=float, entered_to=float, newborn=bool)
 MEMBER = record(
     state=int,
@@ -50,9 +57,10 @@ MEMBER = record(
     ends=VECTOR,  # and at the end of the span
     loss=GRID,  # the sum of the rates of its ways
     fed=bool,  # people arrive with their age in this span
-    stiff=bool,  # the loss is too fast for an integrating factor
-    staying=GRID,  # that factor
-    start=GRID,  # `people`, at every stage
+    even=bool,  # the loss is constant along each lane
+    method=int,  # see members.py
+    pace=VECTOR,  # the part of the loss that is taken as constant
+    staying=GRID,  # the integrating factor of the rest
 )
 WAY = record(
     flux=int,
@@ -88,11 +96,18 @@ WORK = record(
     integrate=MATRIX,
     differentiate=MATRIX,
     row_sums=GRID,  # of `differentiate`
+    integrate_to_series=MATRIX,
+    from_series=MATRIX,
+    diagonal=VECTOR,  # of `integrate`, as a tridiagonal matrix that acts on series
+    beside=VECTOR,  # its entry [k + 1, k], and minus its entry [k − 1, k]
     to_series=ROWS,  # [i, k]: from values at the stages to a series
     to_stages=ROWS,  # [k, i]: from moments to values at the stages
     tolerance=float,
     negligible=float,
     folds=float,  # how far a density may fall within one Radau step
+    gentle_folds=float,  # and still be a polynomial
+    settled_folds=float,  # how far it must fall to be forgotten
+    growth=float,  # of the spans, per unit of age since densities were unsettled
     # The family
     cyclic=bool,  # people can return to a member with their age
     steady=bool,  # no hazard varies in time, so older lines need following only once a step
@@ -100,6 +115,7 @@ WORK = record(
     # The step in hand
     now=float,
     end=float,
+    stalls=int,  # steps in a row of nearly one length, until there have been enough
     cells=int,
     spans=int,
     lines=int,  # 0 until the cells are cut for this step
@@ -122,9 +138,12 @@ WORK = record(
     first=GRID,
     second=GRID,
     third=GRID,
-    basis=(float, (MOST_STAGES, TERMS * TERMS)),
+    fourth=GRID,
+    basis=(float, (MOST_STAGES + 1, TERMS * TERMS)),
     forward=MATRIX,
     back=MATRIX,
+    ratios=MATRIX,
+    solved=MATRIX,
     vector=VECTOR,
     moments=VECTOR,
 )

@@ -1,6 +1,6 @@
 """From cells to lines at the start of a step, and back at its end.
 
-Cells are cut wherever people are at the edge of a span when the step begins or ends, so that
+Cells are cut wherever people are at the edge of a piece when the step begins or ends, so that
 everything is smooth across each line. Afterwards neighbours merge again, into one cell with the
 same first TERMS moments. Ahead of a break or a saturation that cell must have their density too.
 Beyond, moments are enough, as long as the hazards to come treat its people nearly alike.
@@ -29,7 +29,7 @@ _THINNEST = 1e-13  # as a share of the times at its ends, the thinnest line wort
 def _widest(work: Item, table: Table, k: int) -> float:
     """The width of a cell on piece k, across which a density changes by a few e-folds."""
     if table.pieces[k].saturated:
-        return float(work.folds / (fastest_loss(table, k) + 1e-300))
+        return float(work.folds / fastest_loss(table, k, math.inf))
     fastest = 1e-300
     for m in range(len(table.members)):
         uneven = 0.0
@@ -55,12 +55,15 @@ def _is_coarse(work: Item, table: Table, k: int, width: float, people: Array) ->
 
 
 @jit
-def _next_cut(work: Item, spans: np.ndarray, after: float, margin: float) -> float:
+def _next_cut(work: Item, table: Table, spans: np.ndarray, after: float, margin: float) -> float:
     """The first later time of entry whose people are at an edge as the step begins or ends."""
     cut = math.inf
     for side in range(2):
         time = work.end if side else work.now
         j = span_at(work, spans, time - after - margin)
+        # Within a piece, an edge only resolves the settling of those who have just entered it.
+        while spans[j].low - table.pieces[spans[j].piece].low > time - work.now:
+            j -= 1
         cut = min(cut, time - spans[j].low) if j else cut
     return max(cut, after + margin)
 
@@ -81,7 +84,7 @@ def cut_cells(work: Item, table: Table, crowd: Crowd) -> bool:
         while True:
             if count + 2 >= cells.shape[1]:
                 return False
-            last = _next_cut(work, spans, first, margin)
+            last = _next_cut(work, table, spans, first, margin)
             last = min(last, middle) if first + margin < middle else last
             last = last if last < cell.entered_to - margin else cell.entered_to
             line = cells[LINES, count]

@@ -17,7 +17,7 @@ from agemodels._solver.cohorts.arrays import AT_END, AT_START, LINES, STORED, Cr
 from agemodels._solver.cohorts.cells import cut_cells, gather_lines
 from agemodels._solver.cohorts.grids import add, add_moments, clear, evaluate, fill_basis, multiply
 from agemodels._solver.cohorts.lines import follow
-from agemodels._solver.cohorts.spans import lay_spans
+from agemodels._solver.cohorts.spans import lay_spans, note_step
 from agemodels._solver.compiled.polynomials import add_product
 from agemodels._solver.jit import entry, jit
 from agemodels._system.curves import NODES, TERMS
@@ -123,6 +123,7 @@ def solve(
         else:
             way.hazard[0] = hazard[0]
     if not work.lines or step.end != work.end:
+        note_step(work, step.width)
         work.now, work.end, work.lines, work.followed = step.now, step.end, 0, False
         work.share = min(2 * work.share, 1.0)
         if not (lay_spans(work, table, crowd.spans) and cut_cells(work, table, crowd)):
@@ -153,16 +154,19 @@ def solve(
 @entry
 def add_saturated(
     works: np.ndarray, gauges: np.ndarray, samples: np.ndarray, values: Array, signals: np.ndarray
-) -> None:
-    """Complete the signals with the saturations' `values` at the samples."""
-    work = works[0]
+) -> bool:
+    """Complete the signals with the saturations' `values` at the samples, if those are valid."""
+    work, invalid = works[0], 0
     count = work.stages * TERMS
     for n in range(len(values)):
-        sample = samples[n]
+        sample, own = samples[n], values[n]
+        for p in range(count):
+            invalid += not 0 <= own[p] < math.inf
         fill_basis(work, sample.places, count)
-        multiply(sample.weights, values[n], 1.0, count, work.first)
+        multiply(sample.weights, own, 1.0, count, work.first)
         add_moments(work, work.first, count, gauges[sample.gauge].moments[int(sample.newborn)])
-    _set_signals(work, gauges, signals, 1.0)
+    _set_signals(work, gauges, signals, math.nan if invalid else 1.0)
+    return not invalid
 
 
 @entry

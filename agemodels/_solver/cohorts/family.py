@@ -62,12 +62,7 @@ class Family:
         oldest = min(max(profile.oldest for profile in self.profiles), self.last_age)
         reach = Reach(min(self.last_age, (oldest + span) * MARGIN), oldest, self._common())
         mesh = build_mesh(rates, hazards, events, reach, min(1e-3 * rtol, 1e-7))
-        self.edges, self.breaks, self.error, series = (
-            mesh.edges,
-            mesh.breaks,
-            mesh.error,
-            mesh.series,
-        )
+        self.edges, series, self.breaks, self.error = mesh
         if self.edges[-1] == self.last_age:
             # One more piece lies beyond the deadline, so that it is an edge like any other.
             self.edges = np.append(self.edges, 2 * self.last_age)
@@ -104,17 +99,18 @@ class Family:
         series[flat, 1:] = 0.0
         shapes = np.zeros(series.shape[:2], arrays.SHAPE)
         shapes["series"], shapes["largest"] = series, values.max(axis=2)
+        shapes["smallest"] = values.min(axis=2)
         shapes["terms"] = np.where(flat, series[..., 0] != 0, TERMS)
         before, after = series[:-1].sum(axis=2), series[1:] @ (-1.0) ** np.arange(TERMS)
         at_break = np.isin(self.edges[1:-1], self.breaks)[:, None]
         shapes["jump"][1:] = at_break * (
             np.abs(after - before) + np.abs(np.diff(series[..., 1], axis=0))
         )
-        least = np.minimum.accumulate(values.min(axis=2)[::-1])
-        shapes["swing"] = (np.maximum.accumulate(values.max(axis=2)[::-1]) - least)[::-1]
+        least = np.minimum.accumulate(shapes["smallest"][::-1])
+        shapes["swing"] = (np.maximum.accumulate(shapes["largest"][::-1]) - least)[::-1]
 
         gauges = self._gauges(shapes["largest"].max(axis=0))
-        saturated = gauges["shape"][gauges["saturation"] >= 0]
+        saturating = gauges["shape"][gauges["saturation"] >= 0]
         first_gauge = list(accumulate((stay.signals for stay in self.stays), initial=0))
         member_of = {state: m for m, state in enumerate(self.states)}
         rows, arrivals = [], [[] for _ in self.stays]  # type: ignore[var-annotated]
@@ -140,9 +136,7 @@ class Family:
             first_gauge=first_gauge[:-1], last_gauge=first_gauge[1:],
         )  # fmt: skip
         return Table(
-            self._pieces(
-                shapes["terms"][:, saturated].sum(axis=1) > 0, set(columns.get("event", ()))
-            ),
+            self._pieces(shapes, saturating, set(columns.get("event", ()))),
             shapes,
             members,
             records(arrays.WAY, len(rows), flux=self.ways, **columns),
@@ -168,13 +162,17 @@ class Family:
             reach=largest[shape] * infects,
         )  # fmt: skip
 
-    def _pieces(self, saturated: np.ndarray, events: set[float]) -> np.ndarray:
+    def _pieces(self, shapes: np.ndarray, saturating: np.ndarray, events: set[float]) -> np.ndarray:
         low, high = self.edges[:-1], self.edges[1:]
+        saturated = shapes["terms"][:, saturating].sum(axis=1) > 0
+        # Over z e-folds, term 8 of an exponential is about (z / 4) ** 8 / 8! of its largest value.
+        late = np.abs(shapes["series"][..., 8:]).sum(axis=2) / (shapes["largest"] + 1e-300)
+        pace = 4 * (math.factorial(8) * late.max(axis=1)) ** (1 / 8) / (high - low)
         # A cell may be as wide as the narrowest piece that it has still to pass.
         widest = np.minimum.accumulate(np.append(high[:-1] - low[:-1], math.inf)[::-1])[::-1]
         sharp_until = max(self.breaks.max(initial=0.0), high[saturated].max(initial=0.0))
         return records(
-            arrays.PIECE, len(low), low=low, high=high, saturated=saturated,
+            arrays.PIECE, len(low), low=low, high=high, pace=pace, saturated=saturated,
             after_event=[age in events for age in low.tolist()],
             widest=np.where(low < sharp_until, 0.0, widest),
         )  # fmt: skip

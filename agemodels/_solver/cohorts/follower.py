@@ -63,21 +63,22 @@ class Follower(Room):
         while (count := solve(self.works, self.table, self.crowd, *self._around)) == NO_ROOM:
             self.grow()
         if count:
-            samples, gauges = self.crowd.samples, self.table.gauges
-            values = self._saturate(self.crowd.densities[:count])
-            add_saturated(self.works, gauges, samples, values, self._around[-1])
+            self._saturate(self.crowd.samples, self.crowd.densities[:count])
 
-    def _saturate(self, densities: Array) -> Array:
-        saturations, count = self.family.saturations, len(densities)
-        if not math.isfinite(densities.sum()):
-            return np.full(densities.shape, math.nan)
+    def _saturate(self, samples: np.ndarray, densities: Array) -> None:
+        saturations, gauges = self.family.saturations, self.table.gauges
         if len(saturations) == 1:
-            return np.ascontiguousarray(saturations[0](densities))
-        which = self.table.gauges["saturation"][self.crowd.samples["gauge"][:count]]
-        values = np.empty(densities.shape)
-        for k, saturation in enumerate(saturations):
-            values[which == k] = saturation(densities[which == k])
-        return values
+            parts, values = [densities], np.ascontiguousarray(saturations[0].raw(densities))
+        else:
+            which = gauges["saturation"][samples["gauge"][: len(densities)]]
+            parts = [densities[which == k] for k in range(len(saturations))]
+            values = np.empty(densities.shape)
+            for k, saturation in enumerate(saturations):
+                values[which == k] = saturation.raw(parts[k])
+        valid = add_saturated(self.works, gauges, samples, values, self._around[-1])
+        if not valid and math.isfinite(densities.sum()):
+            for saturation, part in zip(saturations, parts, strict=True):
+                saturation(part)  # This raises, and says what is wrong.
 
     def next_event(self) -> float:
         """When a cohort next reaches the age of a `Fixed` exit."""

@@ -89,11 +89,13 @@ def evaluate_in_time(work: Item, series: Array, count: int, out: Array) -> None:
 @jit_sums
 def add_moments(work: Item, amounts: Array, count: int, moments: Array) -> None:
     """Add the moments in time of people who are counted at the places of the basis."""
-    for k in range(work.stages):
-        total = 0.0
+    for k in range(0, work.stages, 2):  # Two sums at once keep the processor busy.
+        even = odd = 0.0
         for p in range(count):
-            total += amounts[p] * work.basis[k, p]
-        moments[k] += total
+            even += amounts[p] * work.basis[k, p]
+            odd += amounts[p] * work.basis[k + 1, p]
+        moments[k] += even
+        moments[k + 1] += odd
 
 
 @jit_sums
@@ -115,14 +117,25 @@ def distance(first: Array, second: Array, count: int) -> float:
 
 
 @jit_sums
-def integrate(work: Item, values: Array, first_stage: int, out: Array) -> None:
-    """The running integral along each lane, at the stages from `first_stage` on."""
-    for i in range(max(first_stage, 0), work.stages):
+def transform(work: Item, matrix: Array, values: Array, out: Array) -> None:
+    """matrix @ values along each lane."""
+    for i in range(work.stages):
         for n in range(work.lanes):
             total = 0.0
             for j in range(MOST_STAGES):
-                total += work.integrate[i, j] * values[j * TERMS + n]
+                total += matrix[i, j] * values[j * TERMS + n]
             out[i * TERMS + n] = total
+
+
+@jit_sums
+def add_integral(work: Item, values: Array, by_lane: Array) -> None:
+    """Add the integral along each lane."""
+    weights = work.integrate[work.stages - 1]
+    for n in range(work.lanes):
+        total = 0.0
+        for j in range(MOST_STAGES):
+            total += weights[j] * values[j * TERMS + n]
+        by_lane[n] += total
 
 
 @jit_sums
@@ -135,6 +148,23 @@ def survive(folds: Array, count: int, out: Array) -> None:
         for _ in range(4):
             total *= total
         out[p] = total
+
+
+@jit_sums
+def relax(work: Item, pace: Array, series: Array) -> None:
+    """Solve (1 + pace · integrate) x = series in each lane, in place, by Thomas's algorithm."""
+    ratios, solved = work.ratios, work.solved  # Row k + 1 is for term k. The others stay 0.
+    for k in range(work.stages):
+        below, own, above = work.beside[k - 1], work.diagonal[k], work.beside[k + 1]
+        for n in range(work.lanes):
+            pivot = 1 / (1 + pace[n] * (own + below * ratios[k, n]))
+            ratios[k + 1, n] = pace[n] * above * pivot
+            solved[k + 1, n] = (series[k * TERMS + n] - pace[n] * below * solved[k, n]) * pivot
+    for n in range(work.lanes):
+        carried = 0.0
+        for j in range(MOST_STAGES):
+            k = MOST_STAGES - 1 - j
+            series[k * TERMS + n] = carried = solved[k + 1, n] + ratios[k + 1, n] * carried
 
 
 @jit_sums

@@ -143,7 +143,7 @@ def follow(work: Item, table: Table, crowd: Crowd, with_events: bool) -> bool:
         span, done = crowd.spans[j], 0.0
         shapes = table.shapes[span.piece]
         while done < 1:
-            share = min(work.share, 1 - done)
+            share = min(work.share, span.share, 1 - done)
             _place(work, span, table.pieces[span.piece], done, share)
             if not solve_members(work, members, ways, table.arrivals, shapes, table.factors):
                 work.share /= 2

@@ -1,14 +1,16 @@
 """The members' densities along the lanes of one line, through one span.
 
 With z the loss times a lane's time in the span, each member has u′ = arrivals − z·u on [0, 1].
-Mostly an integrating factor serves:
+Radau collocation solves that as (D + z) u = (D·1) u(0) + arrivals, with D the rule's
+differentiation matrix. Factorising a matrix for each lane is the last resort:
 
-    u = E · (u(0) + ∫ arrivals / E),      E = exp(−∫ z).
+    z is constant:           on Legendre series, the system is tridiagonal.
+    z is small:              u = E · (u(0) + ∫ arrivals / E),  with E = exp(−∫ z).
+    z is nearly constant:    both. E takes what is left of z beside its mean, the *pace*.
 
-Where the loss is too fast for that, Radau collocation does: (D + z) u = (D·1) u(0) + arrivals, with
-D the rule's differentiation matrix. Either way u(1) − u(0) is the rule's integral of u′, so a
-member loses exactly what its ways take. The members are solved in the order in which people pass
-through them, and again until they agree if people can return.
+In every case u(1) − u(0) is the rule's integral of u′, so a member loses exactly what its ways
+take. The members are solved in the order in which people pass through them, and again until they
+agree if people can return.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.grids import (
     MOST_FOLDS,
     add,
+    add_integral,
     clear,
     copy,
     count_above,
@@ -27,15 +30,18 @@ from agemodels._solver.cohorts.grids import (
     evaluate,
     evaluate_in_time,
     factorise,
-    integrate,
     multiply,
+    relax,
     repeat,
     substitute,
     survive,
+    transform,
 )
 from agemodels._solver.jit import jit
 from agemodels._system.curves import TERMS
 
+_PACE, _FACTOR, _BOTH, _MATRIX = range(4)
+_RIPPLE = 0.25  # the e-folds by which a loss may stray from its pace
 _MOST_ROUNDS = 24
 _AGREED = 1e-13  # what is left of an unfinished round is people gained or lost
 
@@ -59,43 +65,87 @@ def _set_rate(work: Item, way: Item, shape: Item) -> None:
 
 
 @jit
+def _add_up_loss(work: Item, member: Item, ways: np.ndarray, shapes: np.ndarray) -> None:
+    count, constant = work.stages * TERMS, 0.0
+    member.even = True
+    for w in range(member.first_way, member.last_way):
+        way = ways[w]
+        shape = shapes[way.shape]
+        way.active = shape.terms > 0
+        even = shape.terms <= 1 and not way.varies
+        if way.active and (way.keeps_age or not even):
+            _set_rate(work, way, shape)
+        if even:
+            constant += way.leaves * way.hazard[0] * shape.series[0]
+        elif way.active:
+            if member.even:
+                clear(count, member.loss)
+            add(way.rate, way.leaves, count, member.loss)
+            member.even = False
+    for p in range(count):
+        member.loss[p] = constant * work.length[p] + (0.0 if member.even else member.loss[p])
+
+
+@jit
 def _set_up(work: Item, member: Item, factors: Item) -> None:
-    """Prepare a member for whichever method suits its loss."""
-    count = work.stages * TERMS
+    """Prepare a member for the cheapest method that suits its loss."""
+    count, last = work.stages * TERMS, max(work.stages - 1, 0) * TERMS
+    if member.even:
+        member.method = _PACE
+        copy(member.loss, work.lanes, member.pace)
+        return
     # Arrivals are divided by the factor, and the quotient must still be nearly a polynomial.
     folds = min((0.25 if member.fed else 1.25) * work.folds, MOST_FOLDS)
-    member.stiff = count_above(member.loss, folds, count) > 0
-    repeat(member.people, work.lanes, member.start)
-    if member.stiff:
+    member.method = _FACTOR
+    transform(work, work.integrate, member.loss, work.first)
+    if count_above(member.loss, folds, count):
+        for n in range(work.lanes):
+            member.pace[n] = work.first[last + n]
+        repeat(member.pace, work.lanes, member.staying)
+        for p in range(count):
+            work.first[p] -= work.nodes[p] * member.staying[p]
+            member.staying[p] -= member.loss[p]
+        member.method = _BOTH if not count_above(member.staying, _RIPPLE, count) else _MATRIX
+    if member.method == _MATRIX:
         factorise(work, member.loss, factors)
     else:
-        integrate(work, member.loss, 0, work.first)
         survive(work.first, count, member.staying)
 
 
 @jit
 def _solve(work: Item, member: Item, factors: Item, arriving: Array) -> None:
     count, last = work.stages * TERMS, max(work.stages - 1, 0) * TERMS
-    if member.stiff:
+    method, values, first = member.method, member.values, work.first
+    discounted = method in (_FACTOR, _BOTH)
+    for p in range(count if discounted and member.fed else 0):
+        values[p] = arriving[p] / member.staying[p]
+    if method == _MATRIX:
+        repeat(member.people, work.lanes, work.fourth)
         for p in range(count):
-            work.first[p] = arriving[p] + work.row_sums[p] * member.start[p]
-        substitute(work, factors, work.first, member.values)
-        for n in range(work.lanes):
-            member.ends[n] = member.values[last + n]
-        return
-    if member.fed:
-        for p in range(count):
-            member.values[p] = arriving[p] / member.staying[p]
-        integrate(work, member.values, 0, work.first)
-        for p in range(count):
-            member.values[p] = member.staying[p] * (member.start[p] + work.first[p])
+            first[p] = arriving[p] + work.row_sums[p] * work.fourth[p]
+        substitute(work, factors, first, values)
+    elif method == _FACTOR:
+        repeat(member.people, work.lanes, work.fourth)
+        if member.fed:
+            transform(work, work.integrate, values, first)
+            add(first, 1.0, count, work.fourth)
     else:
-        multiply(member.staying, member.start, 1.0, count, member.values)
-    for p in range(count):
-        arriving[p] -= member.loss[p] * member.values[p]
-    integrate(work, arriving, work.stages - 1, work.first)
-    for n in range(work.lanes):
-        member.ends[n] = member.people[n] + work.first[last + n]
+        if member.fed:
+            transform(work, work.integrate_to_series, values if discounted else arriving, first)
+        else:
+            clear(count, first)
+        add(member.people, 1.0, work.lanes, first)
+        relax(work, member.pace, first)
+        transform(work, work.from_series, first, work.fourth if discounted else values)
+    if discounted:
+        for p in range(count):
+            values[p] = member.staying[p] * work.fourth[p]
+            arriving[p] -= member.loss[p] * values[p]
+        copy(member.people, work.lanes, member.ends)
+        add_integral(work, arriving, member.ends)
+    else:
+        for n in range(work.lanes):
+            member.ends[n] = values[last + n]
 
 
 @jit
@@ -106,14 +156,7 @@ def solve_members(
     """Every member's values on the grid. Returns whether they agree with each other."""
     count, arriving = work.stages * TERMS, work.second
     for m in range(len(members)):
-        member = members[m]
-        clear(count, member.loss)
-        for w in range(member.first_way, member.last_way):
-            way = ways[w]
-            way.active = shapes[way.shape].terms > 0
-            if way.active:
-                _set_rate(work, way, shapes[way.shape])
-                add(way.rate, way.leaves, count, member.loss)
+        _add_up_loss(work, members[m], ways, shapes)
     for round_ in range(_MOST_ROUNDS):
         change = 0.0
         for m in range(len(members)):

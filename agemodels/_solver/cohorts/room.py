@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
@@ -29,6 +30,12 @@ def _with_rule(stages: int) -> np.ndarray:
     work["to_series"].reshape(TERMS, TERMS)[own, own] = rule.to_series.T
     basis = legendre.legvander(2 * rule.nodes[1:] - 1, stages - 1)
     work["to_stages"].reshape(TERMS, TERMS)[own, own] = (basis * (2 * np.arange(stages) + 1)).T
+    work["integrate_to_series"][own, own] = rule.to_series @ rule.integrate
+    work["from_series"][own, own] = basis
+    # ∫ Pₖ = (Pₖ₊₁ − Pₖ₋₁) / (4k + 2) on [0, 1]. At Radau's nodes, the first that is left out
+    # equals the last that is kept.
+    work["beside"][own] = 1 / (4 * np.arange(stages) + 2)
+    work["diagonal"][[0, stages - 1]] = work["beside"][[0, stages - 1]]
     return works
 
 
@@ -38,13 +45,14 @@ class Room:
     def __init__(self, family: Family, stages: int, tolerance: float) -> None:
         self.works = _with_rule(stages).copy()
         self.work = work = self.works[0]
-        work["tolerance"], work["cyclic"], work["last_age"] = (
-            tolerance,
-            family.cyclic,
-            family.last_age,
-        )
+        work["cyclic"], work["last_age"] = family.cyclic, family.last_age
+        work["tolerance"], work["settled_folds"] = tolerance, -math.log(1e-2 * tolerance)
         # A Radau step over z e-folds is wrong by about (z / 2 stages) to the power 2 stages.
         work["folds"] = 2 * stages * (1e-2 * tolerance) ** (0.5 / stages)
+        # A polynomial through the stages misses a term of about (z / 4) ** stages / stages!.
+        work["gentle_folds"] = 4 * (tolerance * math.factorial(stages)) ** (1 / stages)
+        # Fitted so that whatever has fallen by x e-folds is as accurate over growth · x more.
+        work["growth"] = max(4 * (work["folds"] / stages) ** 2, 0.7)
         shared = family.table
         self.table = shared._replace(
             members=shared.members.copy(), ways=shared.ways.copy(), gauges=shared.gauges.copy()

@@ -14,6 +14,7 @@ from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import Table
 from agemodels._solver.jit import jit
 
+_STALLED = 5
 _MILD = 0.01  # a smaller change in the fastest loss unsettles nothing that the steps cannot see to
 
 
@@ -31,16 +32,20 @@ def span_at(work: Item, spans: np.ndarray, age: float) -> int:
 
 
 @jit
-def fastest_loss(table: Table, k: int) -> float:
-    """A bound on the rate at which any member empties, on piece k in this step."""
-    fastest = 0.0
+def fastest_loss(table: Table, k: int, ignored: float) -> float:
+    """A bound on the rate at which any member empties, on piece k in this step.
+
+    Members that surely empty faster than `ignored` do not count.
+    """
+    fastest = 1e-300
     for m in range(len(table.members)):
-        loss = 0.0
+        least = most = 0.0
         for w in range(table.members[m].first_way, table.members[m].last_way):
             way = table.ways[w]
-            hazard = abs(way.hazard[0]) + abs(way.hazard[1])
-            loss += way.leaves * hazard * table.shapes[k, way.shape].largest
-        fastest = max(fastest, loss)
+            shape, hazard = table.shapes[k, way.shape], way.leaves * abs(way.hazard[0])
+            least += 0.0 if way.varies else hazard * shape.smallest
+            most += (hazard + way.leaves * abs(way.hazard[1])) * shape.largest
+        fastest = max(fastest, most if least <= ignored else 0.0)
     return fastest
 
 
@@ -57,23 +62,49 @@ def _unsettles(table: Table, k: int, time_scale: float) -> bool:
 
 
 @jit
+def note_step(work: Item, width: float) -> None:
+    """Count the steps that are nearly as long as the one before."""
+    if work.stalls < _STALLED:
+        work.stalls = work.stalls + 1 if abs(work.end - work.now - width) < 0.1 * width else 0
+
+
+@jit
+def _share(work: Item, length: float, pace: float) -> float:
+    """How much of a span one Radau step may cover, if what is integrated varies at that pace.
+
+    Quadrature over most of a step blurs the highest moment in time. That does no harm, but the
+    control of the steps takes it for an error, and they may never outgrow the span. So once they
+    have stalled, the blur is kept below the tolerance. It goes as a power of length² · pace / step.
+    """
+    step, share = work.end - work.now, 1.0
+    blur = min(length, step) ** 2 * pace / step if work.stalls == _STALLED else 0.0
+    while share**2 * blur > work.gentle_folds and share > 0.2:
+        share /= 2
+    return share
+
+
+@jit
 def lay_spans(work: Item, table: Table, spans: np.ndarray) -> bool:
     """Divide the pieces where a density settles after a break. Returns whether there was room."""
     count, since = 0, 0.0
     for k in range(len(table.pieces)):
-        piece, time_scale = table.pieces[k], 1 / (fastest_loss(table, k) + 1e-300)
+        piece, loss = table.pieces[k], fastest_loss(table, k, math.inf)
         # A saturation makes a density matter far down its fall.
-        calm = 30.0 * time_scale if piece.saturated else 0.0
+        calm = 30.0 / loss if piece.saturated else 0.0
         low = piece.low
-        since = low if _unsettles(table, k, time_scale) else since
+        since = low if _unsettles(table, k, 1 / loss) else since
         while low < piece.high:
             if count == len(spans):
                 return False
-            length = max(work.folds * time_scale, 0.7 * (low - since - calm))
-            length = max(length, 1e-9 * low)
+            if low > piece.low and not piece.saturated:
+                loss = fastest_loss(table, k, work.settled_folds / (low - piece.low))
+            length = max(work.folds / loss, work.growth * (low - since - calm), 1e-9 * low)
             whole = length >= work.end - work.now or low + 1.2 * length >= piece.high
             span = spans[count]
             span.low, span.high, span.piece = low, piece.high if whole else low + length, k
+            # By now, a faster loss has left too little to matter.
+            pace = min(loss, 3 / max(low - since, 1e-300)) * (3 if piece.saturated else 1)
+            span.share = _share(work, span.high - low, pace + piece.pace)
             low, count = span.high, count + 1
     spans[count - 1].high, work.spans = math.inf, count
     return True
