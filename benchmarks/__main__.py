@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, cohorts, throughput, waiting, work_precision
+from benchmarks import analysis, cohorts, seasons, throughput, waiting, work_precision
 
 MEASUREMENTS = {
     measure.__name__: measure
@@ -18,6 +18,7 @@ MEASUREMENTS = {
         throughput.feedback,
         cohorts.cohorts,
         throughput.r0_grid,
+        seasons.seasonal_r0,
         analysis.equilibria,
         throughput.two_processes,
         waiting.start_up,
