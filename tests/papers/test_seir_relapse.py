@@ -3,7 +3,6 @@
 import numpy as np
 import paper_notebook
 import pytest
-from scipy import signal
 from scipy.integrate import solve_ivp
 
 import agemodels as am
@@ -178,14 +177,31 @@ def test_the_cholera_r0_is_the_sum_of_two_routes():
     assert seir_relapse.cholera().r0() == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.fixture
+def cycle_found_once(notebook, monkeypatch):
+    """The counterexample's cycle takes seconds, and neither a verdict nor `-p` touches it."""
+    cycle = notebook["cycle"]
+    monkeypatch.setattr(am.Model, "cycle", lambda model, run: cycle)
+
+
 def test_the_counterexample_against_values_computed_without_the_package(notebook):
     assert notebook["counter_model"].r0() == pytest.approx(16.996108, abs=1e-6)
     root = notebook["counter_roots"][0]
     assert (root.real, abs(root.imag)) == pytest.approx((0.00387434, 0.05901680), abs=1e-8)
-    run = notebook["counter_model"].simulate(notebook["waves"].final, np.arange(0, 3000, 0.1))
-    I = run["I"][-10000:]
-    assert (I.min(), I.max()) == pytest.approx((1098.83, 1453.57), abs=0.05)
-    assert 0.1 * np.diff(signal.find_peaks(I)[0]).mean() == pytest.approx(98.906, abs=0.02)
+    cycle = notebook["cycle"]
+    assert cycle.period == pytest.approx(98.906, abs=5e-4)
+    assert (notebook["fewest"], notebook["most"]) == pytest.approx((1098.83, 1453.57), abs=0.005)
+
+
+def test_the_cycle_attracts_at_the_pace_of_its_largest_multiplier(notebook):
+    model, cycle = notebook["counter_model"], notebook["cycle"]
+    start = {name: cycle.run[name][0] for name in "SVER"}
+    start["I"] = lambda ages: cycle.run.final.density("I", ages)
+    start["R"] += 100
+    run = model.simulate(start, cycle.period * np.array([10, 11]), rtol=1e-8)
+    excess = sum(run[name] - cycle.run[name][0] for name in "SVEIR")
+    assert cycle.stable
+    assert cycle.multipliers(1) == pytest.approx([excess[1] / excess[0]], abs=0.005)
 
 
 def test_the_search_refutes_theorem_4_with_the_papers_own_beta(notebook):
@@ -221,6 +237,7 @@ def test_the_search_refutes_theorem_4_with_the_papers_own_beta(notebook):
         ("Figure 3", "border[0] / example_1.sigma", "border[0] / example_1.sigma**2"),
     ],
 )
+@pytest.mark.usefixtures("cycle_found_once")
 def test_an_error_planted_in_the_notebook_turns_its_verdict(claim, old, new):
     direct = claim != "Theorem 4"  # whose evidence is gathered in the cells between
     assert paper_notebook.planted(PAPER, old, new, claim, skip_between=direct).verdict == "failed"
@@ -244,6 +261,7 @@ def test_figure_1_follows_the_printed_numbers():
         ({"gamma": 0.0, "rho": 0.0}, {"Theorem 4": "holds", "Theorem 5": "not applicable"}),
     ],
 )
+@pytest.mark.usefixtures("cycle_found_once")
 def test_verdicts_speak_of_the_readers_values(values, expected):
     report = paper_notebook.run(PAPER, until="Proof of Theorem 6", budget=8, **values)["report"]
     assert {claim: report[claim].verdict for claim in expected} == expected

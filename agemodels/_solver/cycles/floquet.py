@@ -61,12 +61,13 @@ def _arnoldi(near: PeriodMap, matrix: LinearOperator, count: int) -> np.ndarray:
     random = np.random.default_rng(0)
     first = np.concatenate([shape * random.normal() for shape in near.shapes.values()])
     wanted = min(count, near.size - 2)
-    basis = min(near.size, 2 * wanted + 14)
-    search = partial(eigs, matrix, wanted, v0=first, ncv=basis, return_eigenvectors=False)
-    # A disturbance takes this many periods to reach the oldest ages.
+    # Each state, and each period that its people stay, may hold a disturbance that fades slowly.
     laps = max(mesh.edges[-1] for mesh in near.meshes.values()) / near.period
+    slow = len(near.meshes) + math.ceil(laps)
+    basis = min(near.size, 2 * wanted + 6 + min(slow // 2, 20))
+    search = partial(eigs, matrix, wanted, v0=first, ncv=basis, return_eigenvectors=False)
     try:
-        values: np.ndarray = search(tol=1e-7, maxiter=2 + math.ceil(laps / 12))
+        values: np.ndarray = search(tol=1e-7, maxiter=4 + min(slow // 30, 6))
     except ArpackNoConvergence as stalled:
         # Rough values may still tell whether the orbit is stable.
         values = stalled.eigenvalues if stalled.eigenvalues.size else search(tol=1.0)
