@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, cohorts, seasons, throughput, waiting, work_precision
+from benchmarks import analysis, cohorts, cycles, seasons, throughput, waiting, work_precision
 
 MEASUREMENTS = {
     measure.__name__: measure
@@ -20,6 +20,7 @@ MEASUREMENTS = {
         throughput.r0_grid,
         seasons.seasonal_r0,
         analysis.equilibria,
+        cycles.cycles,
         throughput.two_processes,
         waiting.start_up,
         waiting.slider,
