@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from agemodels._language.errors import warn_of_input
-from agemodels._language.flows import Death, Flow
+from agemodels._language.flows import Death, Flow, Infection
 from agemodels._language.forms import Table
+from agemodels._system.clocks import clocks
 
 if TYPE_CHECKING:
     from agemodels._system.fluxes import Flux
@@ -25,6 +26,7 @@ def warn_of_doubts(system: System, flows: Sequence[Flow]) -> None:
     for doubt in (
         _immortals(system, flows, deaths),
         _restarted_life_table(system, deaths),
+        _restarted_bands(system, flows),
         _endless_distribution(system),
     ):
         if doubt:
@@ -73,6 +75,27 @@ def _restarted_life_table(system: System, deaths: list[Flux]) -> str | None:
                     "of the host, pass keep_age=True to each move. If they go by the time in a "
                     "compartment, say so with a copy: am.Table(t.ages, t.values, steps=t.steps)."
                 )
+    return None
+
+
+def _restarted_bands(system: System, flows: Sequence[Flow]) -> str | None:
+    """Bands of age that are read on two clocks, one of which is entered from the other."""
+    for name, flow in zip(system.names, flows, strict=True):
+        if not isinstance(flow, Infection) or flow.bands is None:
+            continue
+        among = [flow.among] if isinstance(flow.among, str) else flow.among
+        read = [flow.source, *flow.by, *(() if among is None else among)]
+        banded = {state for compartment in read for state in system.states(compartment)}
+        clock_of = {state: clock[0] for clock in clocks(system) for state in clock}
+        for flux in system.fluxes + system.pulses:
+            moves = flux.kind != "production" and flux.source in banded
+            for target in (target for target, _ in flux.targets if moves and target in banded):
+                if clock_of.get(target, target) != clock_of.get(flux.source, flux.source):
+                    return (
+                        f"{system.names[flux.flow]} sets people's age back to 0, so the bands of "
+                        f"{name} count them in {system.describe(target)} as newborn. If the bands "
+                        "go by the age of the host, pass keep_age=True to each move."
+                    )
     return None
 
 

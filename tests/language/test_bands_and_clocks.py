@@ -15,6 +15,7 @@ def banded(**options):
     return am.Model(["S", "I"], [am.Infection("S", "I", {"I": 0.1}, **options), am.Death(0.2)])
 
 
+@pytest.mark.filterwarnings("ignore:.*count them in")
 def test_bands_are_the_infections_that_one_would_write_out():
     edges, density = [0, 2, math.inf], am.Piecewise([0, 3], [4])
     spelt_out = [
@@ -48,6 +49,23 @@ def test_bands_are_the_infections_that_one_would_write_out():
 def test_bad_bands_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         banded(**options)
+
+
+def test_bands_warn_of_a_move_that_forgets_the_age():
+    def build(infection, recovery):
+        bands = {"contact": CONTACT, "bands": [0, 15], "among": list("SIRV")}
+        flows = [
+            am.Infection("S", "I", {"I": 1}, **bands, keep_age=infection),
+            am.Transition("I", "R", 1, keep_age=recovery),
+            am.Transition("R", "S", am.Fixed(75)),  # death and birth, which rightly restarts
+        ]
+        return am.Model(list("SIRV"), flows)
+
+    build(True, True)
+    with pytest.warns(am.InputWarning, match=r"^Infection\('S', 'I'\) sets.*in 'I' as newborn"):
+        build(False, True)
+    with pytest.warns(am.InputWarning, match=r"^Transition\('I', 'R'\) sets.*in 'R' as newborn"):
+        build(True, False)
 
 
 def test_nobody_may_arrive_beyond_a_bounded_distribution():

@@ -1,6 +1,7 @@
 """Each feature of a kept clock, alone and combined, keeps the promise of `rtol` across restarts."""
 
 import math
+import warnings
 from functools import cache
 
 import numpy as np
@@ -32,7 +33,9 @@ def case(*extra, groups=None, start=START, recovery=0.4, keep_age=True, **infect
         Infection("S", "I", **{"by": {"I": BETA}} | infection, keep_age=keep_age),
         Transition("I", "R", recovery, **KEEP),
     ]
-    return am.Model(list("SVIR"), [*flows, *extra], groups), start
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*count them in")  # One case has bands on two clocks.
+        return am.Model(list("SVIR"), [*flows, *extra], groups), start
 
 
 CASES = {
