@@ -100,14 +100,17 @@ def follow(page, link, title):
 
 def run_all(page, notebook):
     """Clear the stored outputs, so that whatever shows afterwards was computed here."""
-    expect(notebook.locator('.jp-Notebook-ExecutionIndicator[data-status="idle"]')).to_be_visible()
-    prompts = notebook.locator(".jp-CodeCell .jp-InputPrompt")
+    idle = notebook.locator('.jp-Notebook-ExecutionIndicator[data-status="idle"]')
+    expect(idle).to_be_visible()
+    last_unfolded = notebook.locator(".jp-CodeCell .jp-InputArea-prompt").last
     choose(page, "Edit", "Clear Outputs of All Cells")
-    expect(prompts.last).to_have_text("[ ]:")
+    expect(last_unfolded).to_have_text("[ ]:")
     choose(page, "Run", "Run All Cells")
     errors = notebook.locator('[data-mime-type="application/vnd.jupyter.stderr"]')
-    finished = prompts.filter(has_text=f"[{prompts.count()}]:").or_(errors).first
+    finished = last_unfolded.filter(has_text=re.compile(r"\d")).or_(errors).first
     expect(finished).to_be_attached(timeout=5000 * PATIENCE)  # the solver may have to compile
+    expect(idle).to_be_visible()
+    choose(page, "View", "Expand All Outputs")
     assert errors.all_inner_texts() == []
 
 
@@ -148,6 +151,19 @@ def test_jupyterlab_opens_on_the_index(page):
     photograph(page, titled(page, "a short course").locator("h1"), "index")
 
 
+def test_a_solution_is_folded_until_clicked(page):
+    notebook = follow(page, "1. Why age matters", "Why age matters")
+    solution = notebook.locator("details").first
+    expect(solution.locator("p")).to_be_hidden()
+    solution.locator("summary").click()
+    expect(solution.locator("p")).to_be_visible()
+    result = notebook.locator(".jp-OutputArea-output", has_text="gamma: 2.25 more days")
+    expect(result).to_be_hidden()
+    notebook.locator(".jp-OutputPlaceholder .jp-Placeholder-content").first.click()
+    expect(result).to_be_visible()
+    photograph(page, solution, "solution")
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/[0-9]*.ipynb")), ids=lambda p: p.stem)
 def test_a_lesson_runs_and_its_slider_redraws(page, path):
     notebook = open_and_run(page, path)
@@ -165,19 +181,6 @@ def test_a_model_shows_typeset_equations(page):
     equations = notebook.locator(".jp-RenderedLatex mjx-container")
     photograph(page, equations, "equations")
     expect(equations.locator("mjx-merror")).to_have_count(0)
-
-
-def test_a_solution_is_folded_until_clicked(page):
-    notebook = follow(page, "1. Why age matters", "Why age matters")
-    solution = notebook.locator("details").first
-    expect(solution.locator("p")).to_be_hidden()
-    solution.locator("summary").click()
-    expect(solution.locator("p")).to_be_visible()
-    result = notebook.locator(".jp-OutputArea-output", has_text="gamma: 2.25 more days")
-    expect(result).to_be_hidden()
-    notebook.locator(".jp-OutputPlaceholder .jp-Placeholder-content").first.click()
-    expect(result).to_be_visible()
-    photograph(page, solution, "solution")
 
 
 def test_the_ledger_is_a_table_of_verdicts(page):
