@@ -159,7 +159,8 @@ def test_a_solution_is_folded_until_clicked(page):
     expect(solution.locator("p")).to_be_visible()
     result = notebook.locator(".jp-OutputArea-output", has_text="gamma: 2.25 more days")
     expect(result).to_be_hidden()
-    notebook.locator(".jp-OutputPlaceholder .jp-Placeholder-content").first.click()
+    for part in ("Input", "Output"):
+        notebook.locator(f".jp-{part}Placeholder .jp-Placeholder-content").first.click()
     expect(result).to_be_visible()
     photograph(page, solution, "solution")
 

@@ -61,7 +61,8 @@ def test_each_exercise_is_followed_by_a_folded_solution_that_shows_its_result(nu
             if cell.cell_type == "markdown":
                 assert cell.source.startswith("<details>")
             else:
-                assert tagged(cell, "hide-cell")
+                # JupyterLab shows the first line of a folded cell.
+                assert tagged(cell, "hide-cell") and cell.source.startswith("# The solution")
                 assert cell.metadata.jupyter == {"source_hidden": True, "outputs_hidden": True}
 
 
