@@ -93,7 +93,7 @@ class Invasion:
         inner = links.inner & (with_one(self.linear.passing)[links.dial] > 0)
         for pattern, chosen in ((new, inner & links.new), (onward, inner)):
             pattern[links.target[chosen], links.source[chosen]] = True
-        free = self.infected | (self.linear.sizes == 0)
+        free = self.infected | ~np.logical_or(self.linear.sizes > 0, self.linear.fed)
         for loop in loops((new | onward) & free & free[:, None]):
             renews = free[loop[0]] and new[np.ix_(loop, loop)].any()
             self.infected[loop] |= renews or self.infected[loop].any()

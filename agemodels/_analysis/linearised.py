@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.graphs import sum_by, with_one
+from agemodels._analysis.graphs import reached, sum_by, with_one
 from agemodels._analysis.network import Network
 from agemodels._analysis.slopes import slope_at_zero
 from agemodels._language.forms import Array
@@ -42,6 +42,8 @@ class Linearisation(NamedTuple):
     profile : function of a state
     strengths : (link,) or 1
         What a season multiplies the arrivals along each link by.
+    fed : (state,) or False
+        In `frozen`, the states that hold people, or are about to.
     """
 
     network: Network
@@ -53,6 +55,7 @@ class Linearisation(NamedTuple):
     sizes: Array
     profile: Callable[[int], Profile]
     strengths: Array | float = 1.0
+    fed: np.ndarray | bool = False
 
     def direct(self, links: np.ndarray) -> Array:
         """(state, channel): the arrivals along some `links`, per unit of each amount."""
@@ -138,9 +141,10 @@ def frozen(network: Network, state: State) -> Linearisation:
     by_channel[:, ~(infected[:-1] | (sizes == 0))[network.owner]] = 0.0
     exposed = links.gain * with_one(amounts)[links.channel]
     exposed[(links.dial >= len(network.infections)) & infected[links.source]] = 0.0
-    return Linearisation(
-        network, dials, passing, exposed, by_channel.clip(0), by_reading, sizes, state._profile
-    )
+    acting = (with_one(dials)[links.dial] * links.gain > 0) & (links.source >= 0)
+    fed = reached(sizes > 0, links.source[acting], links.target[acting])
+    slopes = by_channel.clip(0), by_reading
+    return Linearisation(network, dials, passing, exposed, *slopes, sizes, state._profile, fed=fed)
 
 
 def weighted(

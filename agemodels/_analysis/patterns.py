@@ -98,18 +98,19 @@ class Patterns:
     def acting(self, live: np.ndarray) -> np.ndarray:
         """The dials that are above 0 and felt when these states are occupied."""
         if (key := live.tobytes()) not in self._known:
-            self._known[key] = self._acting(live[self.network.owner] & self._used[:-1], live)
+            held = live[self.network.owner] & self._used[:-1]
+            felt = self.network.environment.susceptibles(held * 1.0) > 0
+            self._known[key] = self._exerted(held, live)
+            self._known[key][: len(felt)] &= felt
         return self._known[key]
 
-    def _acting(self, held: np.ndarray, live: np.ndarray) -> np.ndarray:
+    def _exerted(self, held: np.ndarray, live: np.ndarray) -> np.ndarray:
+        """The dials that are above 0 when these channels hold anyone, felt or not."""
         environment, amounts = self.network.environment, held * 1.0
         factors = environment.typical_factors(live)
-        felt = environment.pressures(amounts, amounts[environment.read_channel]) > 0
-        felt |= self._from_outside
-        felt &= (environment.susceptibles(amounts) > 0) & (
-            with_one(factors)[environment.factor_of] > 0
-        )
-        return np.append(felt, factors > 0)
+        forces = environment.pressures(amounts, amounts[environment.read_channel]) > 0
+        forces = (forces | self._from_outside) & (with_one(factors)[environment.factor_of] > 0)
+        return np.append(forces, factors > 0)
 
     @cached_property
     def _from_outside(self) -> np.ndarray:
@@ -182,9 +183,9 @@ class Patterns:
             balance = Balance(network, Pattern(live, acting, self.acting(self.base)), self.people)
             if not balance.kept.any() or not balance.active.any():
                 return balance
-            # An infection can use up a closed population, and then it ends.
+            # An infection can use up a closed population, and ends unless some stay infectious.
             held = ~(balance.probed() < 1 / ENDLESS)
-            following = acting & self._acting(held, live)
+            following = acting & self._exerted(held, live)
             if np.array_equal(following, acting):
                 return balance
             acting = following

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from agemodels._analysis.balance import Balance
+from agemodels._analysis.balance import Balance, keeps_everyone
 from agemodels._analysis.characteristic import Block, characteristic_matrix
-from agemodels._analysis.graphs import ENDLESS, sum_by, with_one
+from agemodels._analysis.graphs import ENDLESS, loops, sum_by, with_one
 from agemodels._analysis.laplace import Complex
 from agemodels._analysis.linearised import Linearisation, about
 from agemodels._analysis.roots import Spectrum
@@ -123,9 +123,12 @@ class Steady:
         network, resting = self.network, self.network.stays(self.cells) > ENDLESS
         resting[list(network.clock_of)] = False
         on_clocks = sum(clock.resting_sets(self.dials[clock.dials]) for clock in network.clocks)
-        return (
-            len(self.balance.closed) + len(self.balance.replaced) + int(resting.sum()) + on_clocks
-        )
+        closed = {int(loop[0]) for loop in self.balance.closed}
+        passage, born = network.passage(self.dials, self.cells), network.links.target
+        barren = (self.sizes == 0) & ~np.isin(np.arange(network.size), born[network.producing])
+        for loop in loops((passage > 0) & barren & barren[:, None]):  # empty, with no way out
+            closed.update(loop[: keeps_everyone(passage, loop)].tolist())
+        return len(closed) + len(self.balance.replaced) + int(resting.sum()) + on_clocks
 
     def deciding(
         self, count: int, near_axis: bool = False, among: np.ndarray | None = None

@@ -74,6 +74,30 @@ def test_an_invader_may_need_the_resident():
     assert model.r0(at=resident) > 1
 
 
+@pytest.mark.parametrize("recovered", [0, 1e-12])
+def test_a_reinfection_is_not_put_down_to_the_first_infection(recovered):
+    model = am.Model(["S", "I", "R"], [*closed().flows, am.Infection("R", "I", {"I": 0.1})])
+    state = {"S": 0.99, "I": 0.01, "R": recovered}
+    assert [model.r0(at=state), model.growth_rate(at=state)] == exactly([2.475, 0.295])
+
+
+@pytest.mark.parametrize(
+    ("again", "infectious"),
+    [(am.Transition("R", "I", 0.05), 0.2), (am.Infection("R", "I", {"I": 0.8}), 0.75)],
+)
+def test_a_disease_may_outlast_the_susceptibles_of_a_closed_population(again, infectious):
+    model = am.Model(["S", "I", "R"], [*closed().flows, again])
+    (state,) = model.endemic(population={"S": 1})
+    assert [state[name] for name in "SIR"] == pytest.approx([0, infectious, 1 - infectious])
+    assert state.stable
+
+
+def test_an_empty_loop_that_nobody_leaves_is_no_instability():
+    boosting = am.Transition("R", "W", 1), am.Transition("W", "R", 1)
+    model = am.Model(["S", "I", "R", "W"], [*closed().flows, *boosting])
+    assert [model.disease_free(population={"S": S}).stable for S in (0.3, 0.5)] == [True, False]
+
+
 def test_an_incidence_that_needs_no_pressure():
     treated = am.Infection("I", "R", by={"I": 1}, incidence=lambda I, J: 2 * I / (1 + I / 2))
     flows = [am.Inflow("S", 16), am.Death(0.1), am.Death(0.32, of="I"), treated]

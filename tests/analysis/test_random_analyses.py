@@ -5,6 +5,7 @@ Each check returns whether the model met its premise, and each test asks that mo
 
 import itertools
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -81,6 +82,28 @@ def check_settling(seed, **kind):
     return True
 
 
+def check_clock(seed):
+    """Constant rates, declared as varying with a kept age, must give the results of the ODE."""
+    draw = Draw(seed)
+    if disease_free(draw) is None:
+        return False
+
+    def on_the_clock(flow):
+        if isinstance(flow, am.Infection):
+            keep = flow.to is not None and flow.source in "SV"
+            level = am.Piecewise([0, 2, np.inf], [1, 1 + 1e-15])
+            return replace(flow, susceptibility=level, keep_age=keep)
+        if isinstance(flow, am.Transition) and flow.to is not None and not flow.new_generation:
+            return replace(flow, keep_age=draw.chance(0.7))
+        return flow
+
+    aged = am.Model(NAMES, map(on_the_clock, draw.model.flows), draw.groups)
+    for method in (am.Model.r0, am.Model.growth_rate):
+        ours, theirs = (method(model, population=draw.population) for model in (aged, draw.model))
+        assert ours == pytest.approx(theirs, rel=1e-8)
+    return True
+
+
 def holds(check, kind, count):
     """Whether `count` models pass a check, before as many have been skipped."""
     passed = (seed for seed in range(2 * count - 1) if check(seed, **KINDS[kind]))
@@ -100,6 +123,10 @@ def test_the_growth_rate_is_that_of_a_small_outbreak(kind, count):
 @pytest.mark.parametrize(("kind", "count"), [("constant", 6), ("by_age", 3), ("kept_clocks", 4)])
 def test_a_run_that_settles_ends_at_a_listed_equilibrium(kind, count):
     assert holds(check_settling, kind, count)
+
+
+def test_a_clock_that_no_rate_reads_changes_nothing():
+    assert holds(check_clock, "constant", 10)
 
 
 def test_the_models_hold_every_kind_of_flow():
