@@ -109,7 +109,7 @@ class Invasion:
         cells = network.cells(dials[None])[0] if dials.any() else network.undisturbed
         return cells[: network.channels]
 
-    def _responses(self, followed: np.ndarray) -> Iterator[tuple[ClockResponse, np.ndarray]]:
+    def responses(self, followed: np.ndarray) -> Iterator[tuple[ClockResponse, np.ndarray]]:
         """For each clock with `followed` states, its response to each type, and those types."""
         network, linear, links = self.network, self.linear, self.network.links
         for clock in network.clocks:
@@ -134,7 +134,7 @@ class Invasion:
         if network.clocks:
             self._refuse_inner_generations()
             passage = np.pad(passage, ((0, 0), (0, 0), (0, len(self.seeds))))
-        for response, types in self._responses(self.infected):
+        for response, types in self.responses(self.infected):
             gains = both[:, :, response.clock.channels]
             used = np.abs(gains).sum(axis=(0, 1)) > 0
             passage[:, :, types] = gains[:, :, used] @ _lifetime(response, used)
@@ -199,7 +199,7 @@ class Invasion:
             tables = network.stay(state).tables(self.linear.dials[network.felt(state)])
             own = gains[:, network.first[state] : network.first[state + 1]]
             assembly.add_stay(tables, own, place[[state]])
-        for response, kinds in self._responses(followed):
+        for response, kinds in self.responses(followed):
             assembly.add_clock(response, gains[:, response.clock.channels], place[kinds])
         return assembly.block()
 

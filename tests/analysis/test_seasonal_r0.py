@@ -152,7 +152,7 @@ def test_a_table_of_weekly_values():
     assert_matches(model, lambda t: first_row(0, 60 * forcing(t)), lambda t: onward, weeks)
 
 
-@pytest.mark.parametrize("seed", [1, 3, 4, 8, 9, 12, 23, 25])
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 8, 9, 12, 16, 23, 25])
 def test_random_models_against_their_chains(seed):
     twin = Twin(seed)
     at_threshold, rate = twin.exponents(twin.model.r0(period=1), 1.0)
@@ -313,6 +313,51 @@ def test_groups_that_travel_and_are_pulsed_in_a_closed_population():
     assert_matches(model, new, lambda t: moves - np.diag([5.0, 7.0]), population={"S": [700, 300]})
 
 
+@pytest.mark.parametrize(("forcing", "edges"), [(wave(0.8), (0, 1)), (terms, (0, 0.3, 1))])
+def test_isolation_that_keeps_the_age_of_infection(forcing, edges):
+    stay = stats.gamma(2, scale=0.2)
+    flows = [
+        am.Infection("S", "I", by={"I": 9.0, "Q": 2.0}, forcing=forcing),
+        am.Transition("I", "Q", 3.0, keep_age=True),
+        am.Death(stay, of=["I", "Q"]),
+    ]
+    onward = np.kron(np.eye(2), chain(5, 5)) + np.kron([[-3, 0], [3, 0]], np.eye(2))
+    model = am.Model(["S", "I", "Q"], flows)
+    assert_matches(
+        model, lambda t: first_row(9, 9, 2, 2) * forcing(t), lambda t: onward, edges, at={"S": 1}
+    )
+
+
+def by_host_age(*more):
+    flows = [
+        am.Inflow("S", 1.0),
+        am.Death(stats.gamma(2, scale=0.5)),
+        am.Infection("S", "I", by={"I": 9.0}, forcing=wave(0.8), keep_age=True),
+        am.Transition("I", "R", 3.0, keep_age=True),
+    ]
+    return am.Model(["S", "I", "R"], [*flows, *more])
+
+
+def test_cases_who_keep_the_age_of_the_host():
+    """A life is two stages, each with half of the hosts, and a case stays in the host's stage."""
+    onward = chain(2, 2, death=3.0)
+    assert_matches(by_host_age(), lambda t: np.full((2, 2), 4.5 * wave(0.8)(t)), lambda t: onward)
+
+
+@pytest.mark.parametrize(
+    "flow",
+    [
+        am.Pulse("S", "R", 0.3, every=1, keep_age=True),
+        am.Pulse("I", None, 0.3, every=1),
+        am.Death(1.0, of="I", forcing=terms),
+        am.Inflow("S", 1.0, forcing=terms),
+    ],
+)
+def test_other_seasons_on_a_kept_clock_are_refused(flow):
+    with pytest.raises(ValueError, match=r"Infection\('S', 'I'\) keeps the age"):
+        by_host_age(flow).r0(period=1)
+
+
 def test_births_that_replace_deaths_under_pulses():
     def build(births):
         return am.Model(["S", "I", "V"], [*births, *pulsed().flows[1:]])
@@ -320,6 +365,24 @@ def test_births_that_replace_deaths_under_pulses():
     births = [am.Production(name, "S", 0.02) for name in "SIV"]
     r0 = build(births).r0(period=1, population={"S": 1})
     assert r0 == pytest.approx(0.6131248692023091, rel=1e-8)
+
+
+def test_births_that_replace_deaths_only_on_average_are_refused():
+    births = [am.Production(name, "S", 0.02, forcing=wave(0.5)) for name in "SIV"]
+    with pytest.raises(ValueError, match="do not balance at each moment"):
+        am.Model(["S", "I", "V"], [*births, *pulsed().flows[1:]]).r0(period=1, population={"S": 1})
+
+
+def test_a_closed_population_whose_protection_wanes_sharply():
+    flows = [
+        am.Infection("S", "I", by={"I": 9}, among=["S", "I", "V"], forcing=terms),
+        am.Transition("I", "S", 4),
+        am.Pulse("S", "V", 0.5, every=0.5),
+        am.Transition("V", "S", stats.lognorm(0.4, scale=0.6)),
+    ]
+    model = am.Model(["S", "I", "V"], flows)
+    rate = simulated_rate(model, {"S": 100, "I": 1e-60}, 1, 15)
+    assert model.growth_rate(period=1, population={"S": 100}) == pytest.approx(rate, abs=1e-7)
 
 
 def test_a_pulse_whose_share_responds_to_the_susceptible():

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from agemodels._analysis.seasons.year import Year
 from agemodels._language.errors import AccuracyWarning
@@ -124,6 +125,15 @@ class Calendar:
         basis = legendre.legvander(place, self.order - 1) @ self.rule.to_series.T
         np.put_along_axis(matrix, columns, basis, axis=1)
         return matrix
+
+    def harmonics(self, frequencies: Array) -> np.ndarray:
+        """(frequency, node): the mean of e^(−iωt) over the people of each node."""
+        half, degrees = np.diff(self.edges)[:, None] / 2, np.arange(self.order)
+        waves = frequencies[:, None, None]
+        moments = 2 * (-1j) ** degrees * special.spherical_jn(degrees, waves * half)
+        moments *= np.exp(-1j * waves * (self.edges[:-1, None] + half))
+        flowing = (moments @ self.rule.to_series.T / self.rule.weights).reshape(len(waves), -1)
+        return np.hstack([flowing, np.exp(-1j * np.outer(frequencies, self.instants.times))])
 
     def carried_from(self, other: Calendar, values: Array) -> Array:
         """The values (node, ...) of another calendar, at the nodes of this one."""

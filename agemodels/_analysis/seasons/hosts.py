@@ -131,7 +131,8 @@ class Hosts:
             else:
                 amounts = calendar.carried_from(orbit.calendar, orbit.amounts)
                 entries = calendar.carried_from(orbit.calendar, entries)
-            found, entries = _Balance(self, calendar).solve(amounts, entries)
+            balance = _Balance(self, calendar)
+            found, entries = balance.solve(amounts, entries)
             if orbit is not None:
                 sizes = network.first[:-1][self.varying & self._read]
                 gaps = np.abs(found - amounts)[calendar.flowing, sizes] / found[:, sizes].max(
@@ -142,6 +143,7 @@ class Hosts:
             if change < 1e-7:
                 break
         judge(change / 10, "the disease-free periodic solution")
+        balance.check_totals(found, change)
         return orbit
 
 
@@ -282,15 +284,20 @@ class _Balance:
         if not np.all((held.min(axis=0) > -1e-2 * held.max(axis=0)) & (held.max(axis=0) < ENDLESS)):
             raise self._lost("the population dies out, or grows without bound")
         network.environment.factors(sizes.clip(0))
-        for states in self._conserved():
-            totals = sizes[flowing][:, states].sum(axis=1)
-            if np.ptp(totals) > 1e-6 * totals.max():
-                raise self._lost("births and deaths do not balance at each moment")
         flows = self._gains(self._dials(amounts)) * with_one(amounts)[:, links.channel]
         if (entered := (flows.max(axis=0) > 0) & ~hosts.occupied[links.target]).any():
             raise self._lost(
                 f"only in some seasons do people enter {network.names(links.target[entered])}"
             )
+
+    def check_totals(self, amounts: Array, error: float) -> None:
+        """Refuse a solution whose conserved totals vary by more than its `error` explains."""
+        calendar = self.calendar
+        weights = calendar.weights[calendar.flowing] / calendar.period
+        for states in self._conserved():
+            totals = amounts[calendar.flowing, self.network.first[states]].sum(axis=1)
+            if weights @ np.abs(totals / (weights @ totals) - 1) > 1e-6 + 10 * error:
+                raise self._lost("births and deaths do not balance at each moment")
 
     def _lost(self, reason: str) -> NoDiseaseFreeState:
         return NoDiseaseFreeState(

@@ -19,9 +19,17 @@ from agemodels._analysis.generations import InfiniteR0, Invasion
 from agemodels._analysis.graphs import ENDLESS, with_one
 from agemodels._analysis.linearised import Linearisation, about, frozen
 from agemodels._analysis.seasons.calendar import Calendar, ever_finer, instants_of, judge
+from agemodels._analysis.seasons.cohorts import Cohorts
 from agemodels._analysis.seasons.hosts import Hosts
 from agemodels._analysis.seasons.monodromy import EXTREME, Monodromy, Unresolved
-from agemodels._analysis.seasons.operators import Stays, acting_links, with_echoes
+from agemodels._analysis.seasons.operators import (
+    Response,
+    Stays,
+    acting_links,
+    refusal_of_clock,
+    with_echoes,
+)
+from agemodels._analysis.seasons.shared import SharedClock
 from agemodels._analysis.seasons.year import Year
 from agemodels._language.errors import AccuracyWarning, warn_of_input
 from agemodels._language.flows import Flow
@@ -48,6 +56,7 @@ class SeasonalInvasion:
         self.year = year = Year(system, flows, period)
         self.network = network = year.network
         network.roles.require_generations()
+        self._shared: dict[bytes, list[SharedClock]] = {}
         self.instants, self.orbit = instants_of(year), None
         if at is None:
             hosts = Hosts(year, people)
@@ -84,8 +93,9 @@ class SeasonalInvasion:
     @cached_property
     def _stay(self) -> float:
         """The longest mean stay of the infected, which is about the length of a generation."""
-        stays = self.network.stays(self.network.cells(self.linear.dials[None])[0])
-        stays = stays[self.averaged.infected]
+        network, infected = self.network, self.averaged.infected
+        counted = infected[network.owner[network.cell_places[0]]]
+        stays = network.stays(network.cells(self.linear.dials[None])[0] * counted)[infected]
         return float(stays[stays < ENDLESS].max(initial=0.0)) or self.year.period
 
     def _settled(
@@ -99,7 +109,7 @@ class SeasonalInvasion:
             edges = np.append(self.orbit.calendar.edges, edges)
         panels = max(4.0, self.year.period / self._stay / _STAYS_PER_PANEL)
         value, change = math.nan, math.inf
-        for calendar in ever_finer(edges, panels, self.instants):
+        for level, calendar in enumerate(ever_finer(edges, panels, self.instants)):
             try:
                 with np.errstate(all="ignore"):
                     finer = measure(_Renewal(self, calendar), guess)
@@ -109,6 +119,11 @@ class SeasonalInvasion:
             value, guess = finer, finer if finer and math.isfinite(finer) else guess
             if change <= (_SETTLED if calendar.size < _MANY_NODES else 10 * _SETTLED):
                 break
+            if level >= 4 and not change <= 1e-3 and any(self._shared.values()):
+                raise ValueError(
+                    f"{what} could not be resolved: the cases keep their age, and rise and fall "
+                    "by too many decades in a period. Simulate the model instead."
+                )
         judge(change, what)
         if value == math.inf:
             names = self.network.names(np.flatnonzero(self.averaged.infected))
@@ -117,6 +132,16 @@ class SeasonalInvasion:
                 "way out, or mark the flow that renews it with new_generation=True."
             )
         return value
+
+    def shared(self, channels: np.ndarray) -> list[SharedClock]:
+        """The shared clocks that have some of these `channels`."""
+        if (key := channels.tobytes()) not in self._shared:
+            self._shared[key] = [
+                SharedClock(response, types, channels)
+                for response, types in self.averaged.responses(self.averaged.infected)
+                if np.isin(channels, response.clock.channels).any()
+            ]
+        return self._shared[key]
 
     def linearised(self, calendar: Calendar) -> list[Linearisation]:
         """The linearisation at each node, before the seasons scale its dials."""
@@ -163,17 +188,28 @@ class _Renewal:
         self.used, (self.new, self.onward) = channels[used], gains[:, :, used]
         self.dials = np.array([linear.dials for linear in linears]) * scales
         states = np.flatnonzero(averaged.infected)
-        self.stays = Stays(year, calendar, states, self.used)
+        for state in network.clock_of.keys() & states.tolist():
+            felt = self.dials[calendar.flowing, network.felt(state)]
+            steady = np.allclose(felt, invasion.linear.dials[network.felt(state)], 1e-12, 0.0)
+            if not steady:
+                raise refusal_of_clock(year, state)
+        alone = [state for state in states.tolist() if state not in network.clock_of]
+        self.stays, self.shared = Stays(year, calendar, alone, self.used), invasion.shared
         # Those who infect nobody still leave at their own pace.
-        idle = np.setdiff1d(states, network.owner[self.used])
-        self.idle = Stays(year, calendar, idle, network.first[idle])
-        self.kinds = np.searchsorted(self.types, network.owner[self.used])
+        self.idle_sizes = network.first[np.setdiff1d(states, network.owner[self.used])]
+        self.idle = Stays(year, calendar, alone, self.idle_sizes)
 
     def _monodromy(self, z: float) -> Monodromy:
-        matrices = np.empty((len(self.used), self.calendar.size, self.calendar.size))
-        for response in self.stays.at(self.dials, z):
-            matrices[np.searchsorted(self.used, response.channels)] = response.matrices
-        return Monodromy(self.calendar, matrices, self.kinds)
+        responses = self.stays.at(self.dials, z)
+        for clock in self.shared(self.used):
+            responses += clock.at(self.calendar, z)
+        placed = [
+            Response(
+                int(np.searchsorted(self.types, entry)), np.searchsorted(self.used, channels), rest
+            )
+            for entry, channels, rest in responses
+        ]
+        return Monodromy(self.calendar, placed)
 
     def _wiped_out(self, surplus: float) -> bool:
         """Whether pulses that take everyone end each chain of infection."""
@@ -193,7 +229,8 @@ class _Renewal:
         return math.exp(_root(surplus, start, 1.0, max(self.period * self.unit, 1.0), -math.inf))
 
     def growth_rate(self, guess: float) -> float:
-        cohorts = self.stays.cohorts(self.dials) + self.idle.cohorts(self.dials)
+        cohorts: list[Cohorts | SharedClock] = [*self.shared(np.append(self.used, self.idle_sizes))]
+        cohorts += self.stays.cohorts(self.dials) + self.idle.cohorts(self.dials)
         pole, floor = max(c.pole for c in cohorts), max(c.floor for c in cohorts)
 
         @cache
@@ -231,7 +268,7 @@ def _root(
     def rounded(x: float) -> float:  # an exact 0 spares Brent's method its last, costly trials
         return surplus(x) * (abs(surplus(x)) > 1e-11 * slope * unit)
 
-    root = float(optimize.brentq(rounded, near, far, xtol=1e-12 * unit, rtol=1e-12))
-    if abs(surplus(root)) > 1e-3:  # a jump, and no zero
+    root = float(optimize.brentq(rounded, near, far, xtol=1e-12 * unit, maxiter=20, disp=False))
+    if abs(surplus(root)) > 1e-6 * slope * unit:  # a jump, or noise
         raise Unresolved
     return root

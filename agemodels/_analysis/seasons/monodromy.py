@@ -9,11 +9,13 @@ eigenvalue lies on the same side of 1 as that of K, and far from the others.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import linalg
 
 from agemodels._analysis.seasons.calendar import Calendar
+from agemodels._analysis.seasons.operators import Response
 from agemodels._language.forms import Array
 
 EXTREME = 640.0  # stands for the logarithm of an eigenvalue that is 0, or its negative
@@ -25,18 +27,22 @@ class Unresolved(ArithmeticError):
 
 
 class Monodromy:
-    """`matrices` (channel, node, node) give the amounts from the entries of the types `kinds`."""
+    """The `responses`, with their types and channels numbered as in the gains."""
 
-    def __init__(self, calendar: Calendar, matrices: Array, kinds: np.ndarray) -> None:
-        self.calendar, self.kinds, self.steps = calendar, kinds, calendar.steps()
-        self._within = [matrices[:, step, step] for step in self.steps]
-        self._across = [matrices[:, step].copy() for step in self.steps]
+    def __init__(self, calendar: Calendar, responses: Sequence[Response]) -> None:
+        self.calendar, self.steps = calendar, calendar.steps()
+        self.kinds = np.array([r.entry for r in responses for _ in r.channels], dtype=int)
+        self.channels = np.array([c for r in responses for c in r.channels], dtype=int)
+        none = np.empty((0, calendar.size, calendar.size))
+        parts = [none, *(response.matrices for response in responses)]
+        self._across = [np.concatenate([part[:, step] for part in parts]) for step in self.steps]
+        self._within = [np.concatenate([p[:, step, step] for p in parts]) for step in self.steps]
         for step, rows in zip(self.steps, self._across, strict=True):
             rows[..., step] = 0.0
 
     def surplus(self, gains: Array) -> float:
         """The logarithm of that eigenvalue. `gains` (type, channel, node) make amounts entries."""
-        if not gains.any():
+        if not (gains := gains[:, self.channels]).any():
             return -EXTREME
         types, weights = len(gains), self.calendar.weights
         own, inverses = np.eye(types)[self.kinds], []

@@ -19,7 +19,7 @@ _MOST_ECHOES = 60
 
 
 class Response(NamedTuple):
-    """`matrices` (channel, node, node) take one state's entries to the amounts in `channels`."""
+    """`matrices` (channel, node, node) take one type's entries to the amounts in `channels`."""
 
     entry: int
     channels: np.ndarray
@@ -115,12 +115,12 @@ class Stays:
 def refusal_of_clock(year: Year, state: int) -> ValueError:
     """The error for a state whose shared clock the seasons reach."""
     network = year.network
-    states = network.clock_of[state].states
-    flow = next(f.flow for f in network.fluxes if f.keep_age and f.source in states)
+    states, names = network.clock_of[state].states, network.system.names
+    kept = next(f.flow for f in network.fluxes if f.keep_age and f.source in states)
     return ValueError(
-        f"{network.system.names[flow]} keeps the age, and rates in {network.names(states)} depend "
-        "on it. With period=, forcing and pulses may not remove people from there, nor add healthy "
-        "ones. Simulate the model, or use model.cycle."
+        f"{names[kept]} keeps the age, and rates in {network.names(states)} depend on it. With "
+        "period=, forcing and pulses may scale the new cases there, but no other flow into or out "
+        f"of {network.names([state])}. Simulate the model, or use model.cycle."
     )
 
 
