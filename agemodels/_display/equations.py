@@ -18,6 +18,7 @@ from agemodels._display.notation import (
     Symbols,
     constant,
     indexed,
+    letter_of,
     number,
     text,
     words,
@@ -120,15 +121,15 @@ class Equations:
     def _add(self, index: int, flow: Flow) -> None:
         factors = self.factors[index] = self._factors(index, flow)
         if isinstance(flow, Inflow):
-            rate = self.symbols(r"\Lambda", flow.rate)
+            rate = self.symbols(letter_of(flow.label, r"\Lambda"), flow.rate)
             self._arrive(flow, product(factors, rate))
         elif isinstance(flow, Death):
             for name in self.names if flow.of is None else listed(flow.of):
-                rate, _ = self._leave(name, r"\mu", flow.rate, factors)
+                rate, _ = self._leave(name, letter_of(flow.label, r"\mu"), flow.rate, factors)
         elif isinstance(flow, Transition):
             rate = self._transit(flow, factors)
         elif isinstance(flow, Production):
-            rate = self.symbols(r"\rho", flow.rate)
+            rate = self.symbols(letter_of(flow.label, r"\rho"), flow.rate)
             if rate != "0":
                 self._arrive(flow, product(factors, self._weighted(flow.source, flow.rate, rate)))
         elif isinstance(flow, Move):
@@ -173,7 +174,7 @@ class Equations:
             self.aged.update({flow.source, *filter(None, destinations(flow.to))})
             self._jump(flow, "1", lambda name, side: f"{self._density(name)}(t, {age}^{side})")
             return f"a = {age}"
-        rate, amount = self._leave(flow.source, r"\gamma", flow.rate, factors)
+        rate, amount = self._leave(flow.source, letter_of(flow.label, r"\gamma"), flow.rate, factors)
         self._arrive(flow, amount, product(factors, rate))
         return rate
 

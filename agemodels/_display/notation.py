@@ -23,6 +23,10 @@ _SPECIAL = {
 }
 _RUNS = re.compile(f"([{re.escape(''.join(_SPECIAL))}])")
 _SILENT = re.compile(r"\\(?:text|mathcal|frac|big[lr]|left|right|begin\{\w+\}|end\{\w+\})|[{}_^&]")
+_GREEK = re.compile(
+    r"(\\(?:alpha|beta|gamma|delta|(?:var)?epsilon|zeta|eta|theta|kappa|[lL]ambda|mu|nu|xi|pi|rho"
+    r"|sigma|tau|(?:var)?phi|chi|psi|omega))(_\d)?(?:\([a-z]\))?"
+)
 LINE_WIDTH = 66
 _MOST_LISTED = 6
 
@@ -75,6 +79,13 @@ def indexed(letter: str, *indices: str) -> str:
     """`letter` with those of `indices` that are not empty as its subscript."""
     subscript = ",".join(filter(None, indices))
     return f"{letter}_{{{subscript}}}" if subscript else letter
+
+
+def letter_of(label: str | None, usual: str) -> str:
+    """The letter for a flow's rate: that of its label, if the label is one Greek symbol."""
+    if not (found := _GREEK.fullmatch((label or "").strip("$ "))):
+        return usual
+    return f"{{{found[1]}{found[2]}}}" if found[2] else found[1]
 
 
 def constant(value: Any) -> float | None:

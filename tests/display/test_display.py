@@ -120,6 +120,17 @@ def test_arrows_carry_labels_feedbacks_and_kept_ages():
     assert labels("travel and pulses")["S", "S"] == "$m_{kj}$"
 
 
+def test_a_greek_label_is_the_rates_letter_in_the_equations():
+    flows = [
+        am.Transition("V", "S", lambda a: a, label=r"\alpha(b)"),
+        am.Transition("S", "V", lambda a: 2 * a, label=r"\nu_2(a)"),
+        am.Death(lambda a: 3 * a, label="old age"),
+    ]
+    equations = am.Model(["S", "V"], flows)._repr_latex_()
+    assert all(symbol in equations for symbol in (r"\alpha(a)", r"{\nu_2}(a)", r"\mu(a)"))
+    assert r"\gamma" not in equations
+
+
 def test_a_label_that_cannot_be_typeset_names_its_flow():
     with pytest.raises(ValueError, match=r"label .* of Death cannot be typeset"):
         am.Model(["S"], [am.Death(1, label=r"\nosuch")]).plot()
