@@ -43,7 +43,7 @@ class Rule(NamedTuple):
 def gauss_rule(order: int) -> Rule:
     """The rule with this many nodes."""
     nodes, weights = legendre.leggauss(order)
-    to_series = np.linalg.inv(legendre.legvander(nodes, order - 1)).T
+    to_series: np.ndarray = np.linalg.inv(legendre.legvander(nodes, order - 1)).T
     integrals = legendre.legval(nodes, legendre.legint(np.eye(order), lbnd=-1))
     return Rule(nodes, weights, to_series, to_series @ integrals)
 

@@ -156,7 +156,7 @@ class Cohorts:
                 raise Unfollowable(
                     "ends very fast in some seasons, and hardly at all in others. Soften that"
                 )
-        passed = np.searchsorted(calendar.instants.times, phase)
+        passed = np.searchsorted(calendar.instants.times, np.asarray(phase))
         logs = self._spared(turn, passed, births.passed[row]) - at_cuts[row, piece]
         logs = np.minimum(logs[:, None] - excess @ _RULE.to_integral, 0.9 * _DEEPEST)
         weights = np.exp(logs) * half[:, None] * _RULE.weights
@@ -198,7 +198,7 @@ class Cohorts:
     def _landing(self, births: _Births, age: float) -> Array:
         """(birth, node): where those land whose stay ends at `age`, less those taken by pulses."""
         calendar, instants, slack = self.calendar, self.calendar.instants, SAME_TIME * self.period
-        sudden = births.people[:, calendar.flowing.stop :].any(axis=1)
+        sudden = births.people[:, calendar.flowing.stop :].sum(axis=1) > 0
         turn, phase = np.divmod(births.times + age + 2 * slack * sudden, self.period)
         passed = np.searchsorted(instants.times, phase - 4 * slack * sudden)
         landing = calendar.interpolation(phase) * ~sudden[:, None]

@@ -100,7 +100,7 @@ class Hosts:
         if people is None or not self.steady.balance.kept.any():
             return
         homes = self.steady.balance.kept
-        for state in np.flatnonzero((people > 0) & ~homes):
+        for state in np.flatnonzero((people > 0) & ~homes).tolist():
             ends = np.flatnonzero(paths[:, state] & homes)
             if (touched & paths[:, state]).any() and not paths[np.ix_(ends, ends)].all():
                 raise NoDiseaseFreeState(
@@ -164,7 +164,7 @@ class _Balance:
         """The amounts, and the rates of entry (node, state), from a guess at each."""
         hosts, network, calendar = self.hosts, self.network, self.calendar
         steady, links = hosts.steady, network.links
-        felt = {d for state in self.states for d in network.felt(state)}
+        felt = {d for state in self.states.tolist() for d in network.felt(state)}
         felt.update(links.dial[self.into][hosts._running[self.into]].tolist())
         if hosts._responsive[sorted(felt - {-1})].any():
             people, amounts = self._by_newton(amounts, entries[:, self.states].T * calendar.weights)

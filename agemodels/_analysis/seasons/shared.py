@@ -57,7 +57,7 @@ class SharedClock:
     def at(self, calendar: Calendar, z: float) -> Iterator[Response]:
         """The response to each type of entry, if these grow like e^(zt)."""
         count = _HARMONICS_PER_NODE * calendar.size
-        frequencies = 2 * math.pi / calendar.period * np.arange(count)
+        frequencies: np.ndarray = 2 * math.pi / calendar.period * np.arange(count)
         parts = np.array_split(z + 1j * frequencies, 1 + count // _HARMONICS_AT_ONCE)
         transforms = np.concatenate([self._transform(part) for part in parts])
         acting = transforms[0].real > 0
