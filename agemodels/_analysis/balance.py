@@ -78,7 +78,7 @@ class Balance:
             self._probe[count:] = factors * pattern.acting[count:]
         self.closed: list[np.ndarray] = []
         self.supply, self.growing = np.zeros(network.size), np.empty(0, dtype=int)
-        self.kept, self.anchors = np.zeros((2, network.size), dtype=bool)
+        self.kept, self.anchors, self._trickled = np.zeros((3, network.size), dtype=bool)
         self._classify()
         self.watched = pattern.live & bool(network.factors)
         if like is not None:  # along a branch, a feedback may come to read any size
@@ -93,8 +93,7 @@ class Balance:
         """Find the populations that nobody leaves, and those that renew themselves."""
         network, links, live = self.network, self.network.links, self.pattern.live
         cells = network.cells(self._probe[None])[0]
-        passage, stays = network.passage(self._probe, cells), network.stays(cells)
-        resting = stays > ENDLESS
+        passage, resting = network.passage(self._probe, cells), network.stays(cells) > ENDLESS
         if not (resting.any() or network.producing.any() or passage.sum(axis=0).max() > 1 - _TIGHT):
             return
         origins, ends = np.nonzero(passage.T > 0)
@@ -117,7 +116,7 @@ class Balance:
             elif self.people is not None:
                 self.closed.append(loop)
         if self.people is not None and (self.closed or resting.any()):
-            self._place_people(self.people, passage, stays, occupied)
+            self._place_people(self.people, passage, cells, occupied)
 
     def _may_grow(self, loop: np.ndarray) -> bool:
         """Whether births outrun losses under some force of infection."""
@@ -128,28 +127,24 @@ class Balance:
         )
 
     def _place_people(
-        self, people: Array, passage: Array, stays: Array, occupied: np.ndarray
+        self, people: Array, passage: Array, cells: Array, occupied: np.ndarray
     ) -> None:
         """Follow the people to where they stay, and supply those states with just that many."""
-        network, resting = self.network, stays > ENDLESS
-        on_clock = np.isin(np.arange(network.size), list(network.clock_of))
+        network, resting = self.network, self.network.stays(cells) > ENDLESS
         for loop in self.closed:
             self.kept[loop] = True
-        passing = occupied & ~self.kept & ~self.anchors & ~(resting & ~on_clock)
+        passing = occupied & ~self.kept & ~self.anchors
         onward = np.where(passage < ENDLESS, passage, 0.0) * passing
         arrived = np.nan_to_num(solve_each(np.eye(network.size) - onward, people[:, None])[:, 0])
         arrived = np.where(occupied, arrived, 0.0).clip(0)
-        self.supply[resting] = arrived[resting] / np.where(on_clock, FOREVER, stays)[resting]
+        # A trickle fills a stay that never ends. If some do leave it, `settle` carries them on.
+        self._trickled = reached(resting, *np.nonzero(onward.T)) & passing & (arrived > 0)
+        self.supply = (people + onward @ (arrived * ~self._trickled)) * self._trickled / FOREVER
         for loop in self.closed:
             self.supply[loop[0]] = arrived[loop].sum()
             self.kept[loop] = self.supply[loop[0]] > 0
-        self.kept |= self.supply > 0
-        if on_clock.any():  # where they rest need not be where they enter
-            cells = network.cells(self._probe[None])[0]
-            sizes = network.amounts(cells, self.supply * resting)[network.first[:-1]]
-            self.kept = np.where(
-                on_clock & resting, sizes > 1 / ENDLESS, self.kept | (sizes > 1 / ENDLESS)
-            )
+        amounts = network.amounts(cells, arrived * self._trickled / FOREVER)
+        self.kept |= amounts[network.first[:-1]] > 1 / ENDLESS
 
     def _find_replacement_births(self) -> None:
         """Find the populations in which an inflow, by its feedback, just replaces the deaths."""
@@ -203,7 +198,7 @@ class Balance:
         Returns the states (block, place) of each stack, which passages enter the matrices, where
         they do so, and where the row of each state starts.
         """
-        network, solved = self.network, self.pattern.live | self.kept | (self.supply > 0)
+        network, solved = self.network, self.pattern.live | self.kept | self._trickled
         states = np.flatnonzero(solved)
         labels = self._components(solved)[states] if len(states) > _ONE_BLOCK else 0 * states
         order = np.argsort(labels, kind="stable")

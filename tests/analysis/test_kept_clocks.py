@@ -112,6 +112,16 @@ def test_a_closed_population_spreads_over_its_patches():
     assert state.stable
 
 
+@pytest.mark.parametrize("keep_age", [False, True])
+def test_a_closed_population_is_counted_once_if_only_the_young_move_on(keep_age):
+    flows = [am.Transition("S", "V", am.Piecewise([0, 5], [0.1])), am.Transition("V", "R", 1)]
+    flows += [am.Infection("S", "I", {"I": 2}, keep_age=keep_age), am.Transition("I", "R", 1)]
+    model, spared = am.Model(["S", "V", "I", "R"], flows), math.exp(-0.5)
+    state = model.disease_free(population={"S": 1})
+    assert [state["S"], state["R"]] == exactly([spared, 1 - spared])
+    assert model.r0(population={"S": 1}) == exactly(2 * spared)
+
+
 GOMPERTZ = stats.gompertz(0.002, scale=12)
 
 

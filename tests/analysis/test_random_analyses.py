@@ -32,6 +32,8 @@ def check_thresholds(seed, **kind):
     if (free := disease_free(draw)) is None:
         return False
     model, people = draw.model, {"population": draw.population}
+    if draw.closed:
+        assert sizes(model, free).sum() == pytest.approx(1.7 * (draw.groups or 1))
     r0, rate = model.r0(**people), model.growth_rate(**people)
     assert (r0 > 1) == (rate > 0) == (not free.stable)
     assert model.r0(at=free) == pytest.approx(r0, rel=1e-7)
