@@ -174,7 +174,9 @@ class Equations:
             self.aged.update({flow.source, *filter(None, destinations(flow.to))})
             self._jump(flow, "1", lambda name, side: f"{self._density(name)}(t, {age}^{side})")
             return f"a = {age}"
-        rate, amount = self._leave(flow.source, letter_of(flow.label, r"\gamma"), flow.rate, factors)
+        rate, amount = self._leave(
+            flow.source, letter_of(flow.label, r"\gamma"), flow.rate, factors
+        )
         self._arrive(flow, amount, product(factors, rate))
         return rate
 

@@ -32,7 +32,7 @@ class Flow:
         Multiplies the flow. It receives a mapping `n`, in which ``n["I"]`` is the current size of
         I. With groups that is an array, and the result is one number or one a group.
     label : str, optional
-        The flow's symbol in the diagram, in LaTeX without dollar signs.
+        The flow's symbol in the diagram, in LaTeX. One Greek letter serves in the equations too.
     """
 
     forcing: Any = field(default=None, kw_only=True)
