@@ -23,7 +23,7 @@ def fading(age: Any) -> Any:
     return 1 - 0.9 * np.exp(-age / 100)
 
 
-def svir(susceptibility: Any, groups: int | None = None, days: float = 365) -> am.Run:
+def svir(susceptibility: Any, groups: int | None = None) -> am.Run:
     routes = {"by": {"I": 0.4}, "contact": problems.contacts(groups) if groups else None}
     flows = [
         am.Inflow("S", problems.DEATH),
@@ -34,7 +34,18 @@ def svir(susceptibility: Any, groups: int | None = None, days: float = 365) -> a
         am.Transition("I", "R", 0.2),
     ]
     seeds = problems.seeds(groups) if groups else 0.001
-    return am.Model(list("SVIR"), flows, groups).simulate({"S": 1 - seeds, "I": seeds}, days)
+    return am.Model(list("SVIR"), flows, groups).simulate({"S": 1 - seeds, "I": seeds}, 365)
+
+
+def exposed_each_winter(years: int) -> am.Run:
+    """A fading vaccine under an outside pressure, so that every year takes the same work."""
+    flows = [
+        am.Inflow("V", problems.DEATH),
+        am.Death(problems.DEATH),
+        am.Transition("V", "I", fading, forcing=lambda t: 1e-3 * (1 + np.cos(2 * np.pi * t / 365))),
+        am.Transition("I", "V", 0.2),
+    ]
+    return am.Model(["V", "I"], flows).simulate({"V": 1}, 365 * years)
 
 
 def relapse(g: Any) -> am.Run:
@@ -129,9 +140,9 @@ def cohorts() -> Iterator[Row]:
         times = seconds(partial(measles, deaths), partial(measles_by_year, deaths))
         problem = f"Measles by host age, {name} life table, error {ours:.0e}"
         yield _row(problem, f"yearly classes, error {theirs:.2g}", times, 1)
-    calls = [partial(svir, fading, None, 365 * years) for years in (400, 100)]
+    calls = [partial(exposed_each_winter, years) for years in (400, 100)]
     times, memory = seconds(*calls), [peak_bytes(call) for call in calls]
     growth = f"{times[0] / times[1]:.2g} times the time, {memory[0] / memory[1]:.2g} the memory"
     linear = max(times[0] / times[1], memory[0] / memory[1]) <= 5
-    problem, baseline = "SVIR, a fading vaccine, 400 years", f"100 years: {duration(times[1])}"
+    problem, baseline = "A fading vaccine, 400 winters", f"100 winters: {duration(times[1])}"
     yield Row(problem, duration(times[0]), baseline, growth, "in proportion", linear)
