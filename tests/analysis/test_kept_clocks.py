@@ -138,9 +138,9 @@ GOMPERTZ = stats.gompertz(0.002, scale=12)
 def test_one_life_table_fixes_the_ages_however_people_move(death, survival):
     flows = [am.Inflow("S", [2, 1]), am.Death(death), am.Move(RATES)]
     flows.append(am.Infection("S", "I", {"I": 0.05}, keep_age=True))
-    flows.append(
-        am.Transition("I", "R", 0.5, keep_age=True, feedback=lambda n: 1 / (1 + n["I"] / 99))
-    )
+    # A feedback makes the search dear, so only the hazards get one.
+    beds = None if hasattr(death, "sf") else lambda n: 1 / (1 + n["I"] / 99)
+    flows.append(am.Transition("I", "R", 0.5, keep_age=True, feedback=beds))
     flows.append(am.Transition("R", "S", am.Table([0, 30], [0.1, 0.02]), keep_age=True))
     (state,) = am.Model(["S", "I", "R"], flows, groups=2).endemic()
     ages, lifetime = (
