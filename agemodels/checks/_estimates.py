@@ -35,7 +35,7 @@ def inherited_part(run: Any, name: str, initial: AgeGrid) -> Array:
 def l1_modulus(
     run: Any, name: str, shifts: ArrayLike, breaks: Iterable[float] = (), *, width: float
 ) -> Array:
-    """∫ |u(a + h) − u(a)| da for each shift h, at the end of a run.
+    """`∫ |u(a + h) − u(a)| da` for each shift h, at the end of a run.
 
     u is the density of those who entered after t = 0, so it is zero from age t on. `breaks` and
     `width` are as in `AgeGrid`.

@@ -18,7 +18,7 @@ NEUTRAL = 1e-10
 
 
 def stability_margin(roots: ArrayLike) -> float:
-    """The least −Re z / |z| among `roots`: from −1 to 1, and negative if one of them grows.
+    """The least `−Re z / |z|` among `roots`: from −1 to 1, and negative if one of them grows.
 
     It does not depend on the unit of time, so that a search cannot gain by slowing a model down.
     """
@@ -51,7 +51,7 @@ def solves(
 ) -> Check:
     """Do computed `roots` solve a paper's characteristic equation, residual(λ) = 0?
 
-    The measure is the length of a Newton step from each root, relative to |λ| or to `floor`, so
+    The measure is the length of a Newton step from each root, relative to `|λ|` or to `floor`, so
     it does not depend on how the equation is scaled.
     """
     roots = np.ravel(roots).astype(complex)
