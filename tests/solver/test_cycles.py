@@ -291,6 +291,21 @@ def test_pulse_vaccination_with_waning(beta, cases, guess, count, stable):
     assert cycle.stable == stable
 
 
+def test_stays_of_many_periods():
+    """Whatever the pulses do, the total returns to 1 at the rate of death."""
+    flows = [Inflow("S", 0.02), Death(0.02), Transition("V", "S", stats.gamma(3, scale=2))]
+    model = Model(["S", "V"], [*flows, Pulse("S", "V", 0.1, every=1)])
+    cycle = model.cycle(model.simulate({"S": 0.9}, 100))
+    assert cycle.run["S"] + cycle.run["V"] == approx(1, abs=1e-8)
+    assert cycle.multipliers(1) == approx([np.exp(-0.02)], abs=1e-7)
+
+
+def test_stays_of_too_many_periods_are_refused():
+    model = Model(["S"], [Inflow("S", 1, forcing=season(0.5)), Death(Fixed(1500))])
+    with pytest.raises(ValueError, match="stay in 'S' for over 1000 periods"):
+        model.cycle(model.simulate({"S": am.Piecewise([0, 1400], [1])}, 2), period=1)
+
+
 def test_pulses_into_a_fixed_stay():
     """Each pulse takes x = 0.3 (100 - the last x - the one before)."""
     model = Model(["S", "V"], [Transition("V", "S", Fixed(2.5)), Pulse("S", "V", 0.3, every=1)])

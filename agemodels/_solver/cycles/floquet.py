@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from agemodels._language.forms import Array
 from agemodels._solver.cycles.occupants import closed_sets, seeded
 from agemodels._solver.cycles.period_map import PeriodMap
 
 _SMALL = 128  # up to this many states, all without ages, the whole Jacobian is formed
+_SETTLED = 1e-8  # the residual of an eigenvalue, as a share of the largest or of 1
 
 
 def multipliers(orbit: PeriodMap, count: int, tick: Callable[[], None]) -> tuple[np.ndarray, Array]:
     """The `count` largest or more, if there are so many, and an estimate of each one's error.
 
-    They are found twice, with other steps, differences and oldest ages.
+    They are found twice, with other steps, differences, disturbances and oldest ages.
     """
-    found = _largest(_around(orbit, 1e-14, 10), count, 1e-5, tick)
-    again = _largest(_around(orbit, 1e-11, 11), min(count, max(len(found), 1)), 2e-5, tick)
-    return found, np.abs(found[:, None] - again).min(axis=1, initial=math.inf)
+    random = np.random.default_rng(0)
+    found, residuals = _largest(_around(orbit, 1e-14, 10), count, 1e-5, random, tick)
+    settled = int(np.logical_and.accumulate(residuals[:count] < 100 * _SETTLED).sum())
+    again, _ = _largest(_around(orbit, 1e-11, 11), max(settled, 1), 2e-5, random, tick)
+    gaps = np.abs(found[:, None] - again).min(axis=1, initial=math.inf)
+    return found, np.maximum(gaps, residuals)
 
 
 def _around(orbit: PeriodMap, tail: float, stages: int) -> PeriodMap:
@@ -42,34 +44,55 @@ def _around(orbit: PeriodMap, tail: float, stages: int) -> PeriodMap:
     return near
 
 
-def _largest(near: PeriodMap, count: int, step: float, tick: Callable[[], None]) -> np.ndarray:
+def _largest(
+    near: PeriodMap, count: int, step: float, random: np.random.Generator, tick: Callable[[], None]
+) -> tuple[np.ndarray, Array]:
+    """Eigenvalues, largest first, and their residuals."""
+
     def times(direction: Array) -> Array:
         tick()
         return near.across(near.derivative(direction, step))
 
-    if near.size == len(near.shapes) <= max(_SMALL, count + 2):
-        values = np.linalg.eigvals([times(column) for column in np.eye(near.size)])
+    if near.size == len(near.shapes) <= _SMALL:
+        values, _ = _eigenpairs(np.array([times(column) for column in np.eye(near.size)]))
+        residuals = np.zeros(near.size)
     else:
-        values = _arnoldi(near, LinearOperator((near.size,) * 2, times, dtype=float), count)
-    values = values.astype(complex)
-    values = values[np.lexsort((-values.imag, -np.abs(values)))]
-    return values[: near.size - len(near.closed) - near.unforced]
+        # A rough disturbance costs the solver many steps, and smooth ones hold the leading modes.
+        first = np.concatenate([shape * random.normal() for shape in near.shapes.values()])
+        # Each state, and each period that people stay, may hold a disturbance that fades slowly.
+        most = (
+            2 * count + 20 + min(len(near.meshes) + max(x.laps for x in near.meshes.values()), 300)
+        )
+        values, residuals = _arnoldi(times, first, count, min(most, near.size))
+    nontrivial = near.size - len(near.closed) - near.unforced
+    return values[:nontrivial], residuals[:nontrivial]
 
 
-def _arnoldi(near: PeriodMap, matrix: LinearOperator, count: int) -> np.ndarray:
-    # A rough disturbance would cost the solver many steps, and smooth ones hold the leading modes.
-    random = np.random.default_rng(0)
-    first = np.concatenate([shape * random.normal() for shape in near.shapes.values()])
-    wanted = min(count, near.size - 2)
-    # Each state, and each period that its people stay, may hold a disturbance that fades slowly.
-    laps = max(mesh.edges[-1] for mesh in near.meshes.values()) / near.period
-    slow = len(near.meshes) + math.ceil(laps)
-    basis = min(near.size, 2 * wanted + 6 + min(slow // 2, 20))
-    search = partial(eigs, matrix, wanted, v0=first, ncv=basis, return_eigenvectors=False)
-    try:
-        values: np.ndarray = search(tol=1e-7, maxiter=4 + min(slow // 30, 6))
-    except ArpackNoConvergence as stalled:
-        # Rough values may still tell whether the orbit is stable.
-        values = stalled.eigenvalues if stalled.eigenvalues.size else search(tol=1.0)
-    # ARPACK may stop between the two of a pair.
-    return np.append(values, [z.conjugate() for z in values if z.conjugate() not in values])
+def _arnoldi(
+    times: Callable[[Array], Array], first: Array, count: int, most: int
+) -> tuple[np.ndarray, Array]:
+    """Each product costs two simulations, so stop as soon as `count` eigenvalues have settled.
+
+    SciPy's `eigs` cannot: it fills a basis of fixed size, and its restarts stall on long stays.
+    """
+    basis, hessenberg = np.zeros((most + 1, len(first))), np.zeros((most + 1, most))
+    basis[0] = first / np.linalg.norm(first)
+    for size in range(1, most + 1):
+        image = times(basis[size - 1])
+        for _ in range(2):  # The second time removes round-off.
+            overlaps = basis[:size] @ image
+            image -= overlaps @ basis[:size]
+            hessenberg[:size, size - 1] += overlaps
+        rest = hessenberg[size, size - 1] = np.linalg.norm(image)
+        values, vectors = _eigenpairs(hessenberg[:size, :size])
+        residuals = rest * np.abs(vectors[-1]) / max(abs(values[0]), 1.0)
+        if rest < 1e-14 or (size >= count + 4 and residuals[:count].max() < _SETTLED):
+            break
+        basis[size] = image / rest
+    return values, residuals
+
+
+def _eigenpairs(matrix: Array) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eig(matrix)
+    order = np.lexsort((-values.imag, -np.abs(values)))
+    return values[order].astype(complex), vectors[:, order]

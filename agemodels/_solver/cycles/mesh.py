@@ -23,6 +23,7 @@ from agemodels._system.curves import TERMS, gauss_points, locate, with_edges
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 
+_MOST_LAPS = 1000
 _NORMS = np.sqrt(2 * np.arange(TERMS) + 1)
 
 
@@ -42,14 +43,14 @@ def last_age(system: System, clock: Sequence[int]) -> float:
 class Mesh:
     """Cells and cohorts that suit `image`, the end of one period of `solution`.
 
-    A share `tail` of the people may be older than the cells. The mesh is `provisional` if the
-    image has no ages old enough to tell where that is.
+    A share `tail` of the people may be older than the cells, which span `laps` periods.
+    The mesh is `provisional` if the image has no ages old enough to tell where that is.
     """
 
     def __init__(self, solution: Solution, image: State, clock: Sequence[int], tail: float) -> None:
         system, period = solution.layout.system, solution.layout.span
         self.edges, self.cohorts, self.breaks = np.zeros(1), np.empty(0), np.empty(0)
-        self.provisional = False
+        self.provisional, self.laps = False, 0
         self._saturated = any(r.saturation and r.state in clock for r in system.readings)
         if last := last_age(system, clock):
             profiles = [image._profile(state) for state in clock]
@@ -57,7 +58,14 @@ class Mesh:
             if reach >= max(profile.oldest for profile in profiles):
                 reach, self.provisional = 2 * reach + period, reach < last * (1 - 1e-9)
             reach = min(last, period * math.ceil(max(reach / period, 1)))
-            shifts = period * np.arange(math.ceil(reach / period) + 1)
+            self.laps = math.ceil(reach / period)
+            if self.laps > _MOST_LAPS:
+                raise ValueError(
+                    f"people stay in {system.describe(clock[0])} for over {_MOST_LAPS} periods "
+                    "with rates that depend on their age, which is too long for cycle. Let those "
+                    "rates be constant from some age on, or simulate."
+                )
+            shifts = period * np.arange(self.laps + 1)
             needed = 8.0 * TERMS**2 * len(shifts) * len(solution.edges)
             what = f"the ages of {system.describe(clock[0])}, over {len(shifts)} periods,"
             check_memory(needed, what, "Let its rates be constant from some age on.")

@@ -48,8 +48,10 @@ def _newton_step(near: PeriodMap, gap: float) -> tuple[Array, float]:
     matrix = LinearOperator(
         (near.size, near.size), lambda v: v - near.across(near.derivative(v, _NUDGE)), dtype=float
     )
-    rtol = float(np.clip(max(0.1 * gap, 0.1 * _AIM / gap), 1e-5, 1e-3))
-    step = gmres(matrix, near.across(near.residual), rtol=rtol, restart=200, maxiter=1)[0]
+    rtol = float(np.clip(max(0.1 * gap, 0.1 * _AIM / gap), 1e-5, 0.01))
+    # Far from the orbit the linear system is a rough guide, and not worth many simulations.
+    most = 20 if gap > 0.05 else 200
+    step = gmres(matrix, near.across(near.residual), rtol=rtol, restart=most, maxiter=1)[0]
     return step, -near.lead(near.residual + near.derivative(step, _NUDGE)) if near.unforced else 0.0
 
 
