@@ -81,10 +81,13 @@ def test_measles_has_a_stable_cycle_of_two_years():
     assert cycle.stable
 
 
-@pytest.mark.parametrize("years", [2, 60, 60.4, 61])
-def test_the_unstable_annual_cycle_is_found_from_the_biennial_one(years):
-    cycle = measles().cycle(measles().simulate(MEASLES_START, 365 * years), period=365)
-    rates = measles_rates(lambda t: 1 + 0.1 * np.sin(2 * np.pi * t / 365))
+@pytest.mark.parametrize(
+    ("amplitude", "years"), [(0.1, 2), (0.1, 60), (0.1, 60.4), (0.1, 61), (0.2, 18)]
+)
+def test_the_unstable_annual_cycle_is_found_from_the_biennial_one(amplitude, years):
+    model = measles(amplitude)
+    cycle = model.cycle(model.simulate(MEASLES_START, 365 * years), period=365)
+    rates = measles_rates(lambda t: 1 + amplitude * np.sin(2 * np.pi * t / 365))
     exact = forced_orbit(rates, [0.059, 6e-4], (365 * years, 365 * years + 365))
     assert first(cycle, "SI") == approx(exact.start, rel=1e-7)
     assert cycle.multipliers(2) == approx(exact.multipliers, abs=1e-7)

@@ -78,9 +78,11 @@ def _orbits(
         return flat[-1] or not period / 2 < near.period < 2 * period
 
     fading = (frozenset(past.fading(period, below) & infected) for below in (1e-4, 0, 0.05, 1))
-    for extinct in dict.fromkeys(fading):
-        # A free period refills the states that are empty only by chance.
-        start = without(end_of(advance(without(end, extinct, closed), period)), (), closed)
+    # A free period refills the states that are empty only by chance. Where a forced run
+    # alternates, the other of its two phases may be the better start.
+    tries = [(extinct, 1) for extinct in dict.fromkeys(fading)]
+    for extinct, free in tries if unforced else [*tries, (frozenset(), 2)]:
+        start = without(end_of(advance(without(end, extinct, closed), free * period)), (), closed)
         if not start._sizes.any():
             flat.append(True)
         elif orbit := shoot(start, period, closed, unforced, hopeless):
@@ -96,7 +98,7 @@ def _orbits(
     if any(flat):
         _refuse(
             "the search from its end led only to an equilibrium. If its swings are not dying "
-            "away, simulate for longer."
+            "away, simulate for longer or change period=."
         )
     _refuse(
         f"no orbit with a period of {'about ' * unforced}{period:.6g} was found from its end. It "
