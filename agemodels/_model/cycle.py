@@ -62,7 +62,8 @@ class Cycle(Portable):
         if values.size and not trusted[0]:
             warnings.warn(
                 f"the largest multiplier has a modulus of about {abs(values[0]):.2g}, but cannot "
-                "be located accurately. This happens where the longest stays set the pace.",
+                "be located accurately, so none is returned. This happens where disturbances fade "
+                "faster than the oldest people leave a compartment.",
                 AccuracyWarning,
                 stacklevel=2,
             )

@@ -96,11 +96,13 @@ class State(Portable):
         raise NotImplementedError
 
 
-class _Given(State):
-    """A state whose profiles were written down by the user."""
+class Population(State):
+    """Sizes and profiles as given. A state without a profile is a cohort of age 0."""
 
-    def __init__(self, system: System, sizes: Array, profiles: Mapping[int, Profile]) -> None:
-        super().__init__(system, sizes)
+    def __init__(
+        self, system: System, sizes: Array, time: float, profiles: Mapping[int, Profile]
+    ) -> None:
+        super().__init__(system, sizes, time)
         self._profiles = profiles
 
     def _profile(self, state: int) -> Profile:
@@ -156,7 +158,7 @@ def as_state(system: System, given: Any, argument: str = "initial") -> State:
                 sizes[states[k]] = non_negative(value, text)
             else:
                 sizes[states[k]], profiles[states[k]] = _density_profile(value, text)
-    return _Given(system, sizes, profiles)
+    return Population(system, sizes, 0.0, profiles)
 
 
 def _density_profile(value: Any, label: str) -> tuple[float, Profile]:

@@ -7,9 +7,9 @@ import numpy as np
 from agemodels._language.forms import Array
 from agemodels._solver.blocks import density_of
 from agemodels._solver.cycles.mesh import last_age
-from agemodels._solver.cycles.period_map import PeriodMap, Population, advance, all_clocks, end_of
+from agemodels._solver.cycles.period_map import PeriodMap, advance, all_clocks, end_of
 from agemodels._system.curves import with_edges
-from agemodels._system.state import Profile, State
+from agemodels._system.state import Population, Profile, State
 
 _MOST_PERIODS = 5000
 
@@ -75,7 +75,7 @@ class OnOrbit(State):
     ) -> tuple[list[Profile], Array]:
         """The profiles after a period, and M, from marking each state's cohort by its own age."""
         marks = age + self._period * (1 + np.arange(len(clock)))
-        profiles = dict(self._lumped.profiles)
+        profiles = dict(self._lumped._profiles)
         for state, mark in zip(clock, marks, strict=True):
             cohorts = self._lumped._profile(state).cohorts.copy()
             cohorts[cohorts[:, 0] == age, 0] = mark

@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from agemodels._language.forms import Array
 from agemodels._solver.cycles.mesh import last_age
-from agemodels._solver.cycles.period_map import Population, advance, all_clocks
+from agemodels._solver.cycles.period_map import advance, all_clocks
 from agemodels._solver.density import Confined
 from agemodels._system.fluxes import Flux
-from agemodels._system.state import Profile, State
+from agemodels._system.state import Population, Profile, State
 from agemodels._system.system import System
 
 

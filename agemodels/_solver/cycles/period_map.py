@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -18,25 +17,10 @@ from agemodels._solver.solution import Solution
 from agemodels._solver.stays import infected_states
 from agemodels._solver.workspace import Settings
 from agemodels._system.clocks import clocks
-from agemodels._system.state import Profile, State
+from agemodels._system.state import Population, State
 from agemodels._system.system import System
 
 _ROUND_OFF = 1e-11  # of its peak, in a state whose error is measured against that peak
-
-
-class Population(State):
-    """Sizes and profiles as given. States without a profile are a cohort of age 0."""
-
-    def __init__(
-        self, system: System, sizes: Array, time: float, profiles: Mapping[int, Profile]
-    ) -> None:
-        super().__init__(system, sizes, time)
-        self.profiles = profiles
-
-    def _profile(self, state: int) -> Profile:
-        if state in self.profiles or not self._sizes[state]:
-            return self.profiles.get(state, Profile())
-        return Profile(cohorts=np.array([[0.0, self._sizes[state]]]))
 
 
 def advance(start: State, span: float, stages: int = 10) -> Solution:
