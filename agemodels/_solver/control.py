@@ -81,12 +81,12 @@ def _refine(layout: Layout, times: Array, rtol: float, progress: _Progress) -> t
     shared = _ROUNDING + layout.error
     settings = Settings(8, max(min(3 * rtol, 1e-4), 10 * _TIGHTEST), 1e-3, min(1e-9, 1e-3 * rtol))
     before = progress.solve(layout, settings).sizes(probes)
-    tighten, previous = 0.03, math.inf
+    tighten, previous, floor = 0.03, math.inf, settings.floor
     while True:
         settings = Settings(
             10 if settings.stages != 10 else 11,
             max(settings.tolerance * tighten, _TIGHTEST),
-            settings.floor if previous == math.inf else settings.floor**2,
+            floor,
             min(settings.negligible * 1e-3, 1e-14),
         )
         solution = progress.solve(layout, settings)
@@ -101,7 +101,9 @@ def _refine(layout: Layout, times: Array, rtol: float, progress: _Progress) -> t
                 errors.argmax()
             )
         tighten = float(np.clip(rtol / error, 1e-3, 0.1))
-        before, previous = sizes, error
+        # Steps ignore a state far below the floor, and so may have missed the one at fault.
+        share = float(solution.peaks[errors.argmax()] / max(solution.peaks.max(), 1e-270))
+        before, previous, floor = sizes, error, min(floor**2, 1e-3 * share or 1.0)
 
 
 def _warn_of_underflow(solution: Solution) -> None:

@@ -157,3 +157,10 @@ def test_densities_and_flows_follow_characteristics():
     assert run.flow(None, "A") == pytest.approx([2, 2, 2])
     filling = passage(stay, am.Inflow("A", 2)).simulate({}, TIMES[2:], 1e-9)
     assert filling.flow("A", "B") == pytest.approx(2 * stay.cdf(filling.t), abs=1e-7)
+
+
+def test_a_very_rare_strain_grows_at_its_own_rate_beside_a_resident():
+    flows = [am.Inflow("S", 1), am.Death(1)]
+    flows += [am.Infection("S", name, by={name: beta}) for name, beta in (("A", 2), ("B", 4))]
+    run = am.Model(["S", "A", "B"], flows).simulate({"S": 0.5, "A": 0.5, "B": 1e-80}, TIMES)
+    assert_honest(run, {"B": 1e-80 * np.exp(TIMES)}, 1e-6)
