@@ -36,7 +36,7 @@ lint: $(READY) ## run ruff on all code and notebooks, and check the types and th
 	$(BIN)/lint-imports --no-cache
 
 bench: $(READY)-bench ## measure speed and accuracy
-	$(ONE_THREAD) MPLBACKEND=agg $(BIN)/python -m benchmarks
+	$(ONE_THREAD) MPLBACKEND=agg TQDM_DISABLE=1 $(BIN)/python -m benchmarks
 
 book: $(READY)-book ## build the static site in _build/book
 	rm -rf _build/book _build/doctrees
