@@ -143,6 +143,24 @@ def test_flows_and_totals_count_events_at_an_age():
     assert_allclose(copy.density("V", [0.5, 2])[-1], [0, 1.2 * math.exp(-0.2)], atol=1e-8)
 
 
+@pytest.mark.parametrize("age", [1, 0.1 + 0.2, 3.15e7])
+@pytest.mark.parametrize("older", ["a density", "a cohort"])
+def test_people_of_one_age_pass_each_event_although_others_are_older(age, older):
+    doses = [
+        Transition("S", {"V": 0.6, "S": 0.4}, Fixed(age), **KEEP),
+        Transition("V", {"W": 0.5, "V": 0.5}, Fixed(2 * age), **KEEP),
+    ]
+    if older == "a density":
+        model, wait = am.Model(list("SVW"), doses), 0
+        start = {"S": 100, "W": Piecewise([5 * age, 10 * age], [1 / age])}
+    else:
+        wait = 5 * age
+        model = am.Model(list("BSVW"), [*doses, Transition("B", "S", Fixed(wait))])
+        start = {"B": 100, "W": 5}
+    run = simulate_strictly(model, start, wait + age * np.array([0.5, 1.5, 3]))
+    assert_allclose([run[name] for name in "SVW"], [[100, 40, 40], [0, 60, 30], [5, 5, 35]])
+
+
 def test_initial_people_beyond_the_last_age_leave_with_a_warning():
     model = am.Model(["A", "B"], [Transition("A", "B", 0.2, **KEEP), Death(Fixed(5))])
     with pytest.warns(am.AccuracyWarning, match="'A' has 3 people older than 5"):

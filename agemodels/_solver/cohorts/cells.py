@@ -153,6 +153,12 @@ def _joins(work: Item, table: Table, crowd: Crowd, j: int) -> bool:
     piece = table.pieces[k]
     if k + 1 < len(table.pieces) and work.end - cell.entered_to + joined > piece.high + margin:
         return False
+    # People of one exact age pass an event between two steps, and only as a cell of their own. So
+    # they wait until a step has begun with them beyond every event.
+    if cell.entered_from == cell.entered_to:
+        began_in = crowd.spans[span_at(work, crowd.spans, work.now - cell.entered_to)].piece
+        if table.pieces[began_in].widest == 0:
+            return False
     if (piece.widest > 0 or piece.saturated) and joined > _widest(work, table, k):
         return False
     if piece.widest > 0:
