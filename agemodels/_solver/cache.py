@@ -1,8 +1,11 @@
-"""Where compiled code is kept, so that it is never stale.
+"""Where compiled code is kept, so that it is never stale or damaged.
 
 numba judges its cache by one file, that of the function which Python calls. It overlooks the
 functions, constants and layouts in other files that are compiled in. So each version of all those
 has a folder of its own, named by their fingerprint, and numba is shown a copy of the one file.
+
+numba also trusts what it reads, and damaged machine code may crash Python or give wrong numbers.
+So a checksum is kept beside its files, and they are deleted if they no longer match it.
 """
 
 from __future__ import annotations
@@ -55,16 +58,22 @@ def _as_constant(value: object) -> bytes:
 
 
 def place(name: str, version: str, source: bytes) -> Path | None:
-    """A copy of `source` in the folder for this version of `name`. None if nowhere is writable."""
+    """A copy of `source` in the folder for this version of `name`. None if nowhere is writable.
+
+    Any compiled code that is left for it is intact.
+    """
     for root in _roots():
         folder = root / f"{_PACKAGE}-{name}-{version}"
         copy = folder / f"{name}.py"
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
-            if not copy.exists():
+            if not copy.exists() or copy.read_bytes() != source:
                 copy.write_bytes(source)
                 _forget_old_versions(root, name)
+            if not _is_intact(copy):
+                for path in _compiled_files(copy):
+                    path.unlink(missing_ok=True)
             os.utime(folder)
         except OSError:
             continue
@@ -72,15 +81,34 @@ def place(name: str, version: str, source: bytes) -> Path | None:
     return None
 
 
-def is_filled(copy: Path) -> bool:
-    """Whether the function in `copy` has been compiled before."""
-    return copy.with_name("compiled").exists()
-
-
-def mark_filled(copy: Path) -> None:
-    """Note that the function in `copy` has been compiled."""
+def record_checksum(copy: Path) -> None:
+    """Vouch for the code that numba has just saved for `copy`."""
     with contextlib.suppress(OSError):
-        copy.with_name("compiled").touch()
+        copy.with_name("checksum").write_bytes(_checksum(copy))
+
+
+def _is_intact(copy: Path) -> bool:
+    try:
+        return copy.with_name("checksum").read_bytes() == _checksum(copy)
+    except OSError:
+        return False
+
+
+def _checksum(copy: Path) -> bytes:
+    digest = hashlib.sha256()
+    for path in _compiled_files(copy):
+        digest.update(path.read_bytes())
+    return digest.hexdigest().encode()
+
+
+def _compiled_files(copy: Path) -> list[Path]:
+    """numba's index and data files."""
+    return sorted(path for part in _folders(copy.parent) for path in part.rglob("*.nb[ic]"))
+
+
+def _folders(version: Path) -> list[Path]:
+    """Our folder and, under NUMBA_CACHE_DIR, that of numba, whose name begins with ours."""
+    return list(version.parent.glob(f"{version.name}*"))
 
 
 def _roots() -> Iterator[Path]:
@@ -97,6 +125,5 @@ def _forget_old_versions(root: Path, name: str) -> None:
     with contextlib.suppress(OSError):
         folders = sorted(root.glob(f"{_PACKAGE}-{name}-{'[0-9a-f]' * 20}"), key=os.path.getmtime)
         for old in folders[:-_VERSIONS_KEPT]:
-            # Under NUMBA_CACHE_DIR, numba adds a folder whose name begins with that of ours.
-            for folder in root.glob(f"{old.name}*"):
+            for folder in _folders(old):
                 shutil.rmtree(folder, ignore_errors=True)

@@ -6,10 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import agemodels
-from agemodels._solver import cache
+from agemodels._solver import cache, jit
 
 PACKAGE = Path(agemodels.__file__).parent
 FILES = {
@@ -41,11 +42,11 @@ def installed(tmp_path):
     return tmp_path
 
 
-def call(folder):
+def call(folder, program=PROGRAM, **settings):
     """The result, whether it came from the cache, and what the user was told."""
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    environment |= {"XDG_CACHE_HOME": str(folder / "cache"), "PYTHONPATH": str(folder)}
-    command = [sys.executable, "-B", "-c", PROGRAM]
+    environment |= {"XDG_CACHE_HOME": str(folder / "cache"), "PYTHONPATH": str(folder)} | settings
+    command = [sys.executable, "-B", "-c", program]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     result, hits = done.stdout.split()
@@ -73,6 +74,58 @@ def test_it_works_with_nowhere_to_write(installed):
     result, cached, message = call(installed)
     assert (result, cached) == (2, False)
     assert "NUMBA_CACHE_DIR" in message
+
+
+def zeroed_in_the_middle(content):
+    third = len(content) // 3
+    return content[:third] + bytes(third) + content[2 * third :]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage", "chosen"),
+    [
+        ("*.nbi", lambda content: content[:40], False),
+        ("*.nbc", lambda content: b"", True),
+        ("*.nbc", zeroed_in_the_middle, False),
+    ],
+)
+def test_a_damaged_cache_is_compiled_again_once(installed, pattern, damage, chosen):
+    settings = {"NUMBA_CACHE_DIR": str(installed / "cache")} if chosen else {}
+    call(installed, **settings)
+    (path,) = (installed / "cache").rglob(pattern)
+    path.write_bytes(damage(path.read_bytes()))
+    result, cached, message = call(installed, **settings)
+    assert (result, cached) == (2, False)
+    assert "compiling" in message
+    assert call(installed, **settings) == (2, True, "")
+
+
+def test_a_full_disk_costs_one_compilation(installed):
+    pytest.importorskip("resource")
+    # There is room for the source and the index, but not for the machine code.
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))\n"
+    result, cached, message = call(installed, limit + PROGRAM)
+    assert (result, cached) == (2, False)
+    assert message.count("compiling") == message.count("could not save") == 1
+
+
+def test_each_kind_of_processor_is_told_of_its_own_compilation(installed):
+    call(installed)
+    assert "compiling" in call(installed, NUMBA_CPU_NAME="generic")[2]
+    assert call(installed) == (2, True, "")
+
+
+def count_and_fail(calls):
+    calls[0] += 1
+    raise OSError("the function's own")
+
+
+def test_an_error_of_the_run_is_not_taken_for_one_of_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    calls = np.zeros(1)
+    with pytest.raises(OSError, match="the function's own"):
+        jit.entry(count_and_fail)(calls)
+    assert calls[0] == 1
 
 
 def test_only_the_versions_used_last_are_kept(tmp_path, monkeypatch):
