@@ -13,7 +13,7 @@ import numpy as np
 from agemodels._data.bands import end_of_bands, read_bands
 from agemodels._data.columns import AGE, find_columns
 from agemodels._data.sheet import Sheet, as_text
-from agemodels._language.forms import Table
+from agemodels._language.forms import Origin, Table
 
 _MORTALITY = re.compile(r"n?m\(?x|death|mortal", re.I)
 
@@ -76,7 +76,7 @@ def read_table(
             "rate their integral over age is not that (the end values of single ages continue). "
             "Pass distribution=True to get their density, or distribution=False for a rate."
         )
-    return table._from(f"{sheet.path.name}{f' ({heading})' if heading else ''}")
+    return table._from(Origin(sheet.path.name, "", heading, distribution=bool(distribution)))
 
 
 def _banded(ages: list[float], end: float, values: list[float], counts: bool) -> Table:

@@ -51,6 +51,11 @@ def band_in(cell: Cell, decimal: str = ".") -> Band | None:
     return None
 
 
+def unit_in(cell: Cell) -> str:
+    """The unit of time that a cell names, as it is written, or the empty string."""
+    return next((unit for unit in _UNIT.findall(as_text(cell)) if unit), "")
+
+
 def is_date(cell: Cell) -> bool:
     """Whether a cell holds a date, and not an age."""
     return band_in(cell) is None and bool(_DATE.fullmatch(as_text(cell)))

@@ -7,7 +7,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -137,28 +137,41 @@ def increasing(values: ArrayLike, label: str) -> Array:
     return points
 
 
-class _Scalable:
-    """A function of age that a number can multiply or divide."""
+class _Arithmetic:
+    """A function of age that can be combined with a number, as in ``1 - 0.9 * protection``."""
 
-    __array_ufunc__ = None  # so that a NumPy number leaves the product to this class
+    __array_ufunc__ = None  # so that a NumPy number leaves the operation to this class
 
-    def _scaled(self, factor: float) -> Self:
+    def _affine(self, factor: float, offset: float) -> Self:
+        """factor · self + offset."""
         raise NotImplementedError
 
-    def __mul__(self, factor: float) -> Self:
-        return self._scaled(non_negative(factor, f"the factor of a {type(self).__name__}"))
+    def _operand(self, value: float, role: str) -> float:
+        return non_negative(value, f"the {role} a {type(self).__name__}")
 
-    __rmul__ = __mul__
+    def __mul__(self, factor: float) -> Self:
+        return self._affine(self._operand(factor, "factor of"), 0.0)
 
     def __truediv__(self, divisor: float) -> Self:
-        return self._scaled(1 / non_negative(divisor, f"the divisor of a {type(self).__name__}"))
+        return self._affine(1 / self._operand(divisor, "divisor of"), 0.0)
+
+    def __add__(self, term: float) -> Self:
+        return self._affine(1.0, self._operand(term, "term added to"))
+
+    def __sub__(self, term: float) -> Self:
+        return self._affine(1.0, -self._operand(term, "term taken from"))
+
+    def __rsub__(self, whole: float) -> Self:
+        return self._affine(-1.0, self._operand(whole, "number from which to take"))
+
+    __rmul__, __radd__ = __mul__, __add__
 
 
 @dataclass(frozen=True, init=False)
-class Piecewise(_Scalable):
+class Piecewise(_Arithmetic):
     """A function of age (or of time) given piece by piece, and 0 outside its edges.
 
-    A number can multiply or divide it.
+    It can be combined with a number by +, -, * and /, as in ``1 - protection``.
 
     Parameters
     ----------
@@ -201,20 +214,51 @@ class Piecewise(_Scalable):
                 result[inside] = apply(value, ages[inside])
         return result[()]
 
-    def _scaled(self, factor: float) -> Self:
-        def times(value: Any) -> Any:
-            if callable(value) and not isinstance(value, _Scalable):
-                return lambda age: factor * value(age)
-            return factor * value
+    def _affine(self, factor: float, offset: float) -> Self:
+        def changed(value: Any) -> Any:
+            if isinstance(value, _Arithmetic):
+                return value._affine(factor, offset)
+            if callable(value):
+                return lambda age: factor * value(age) + offset
+            return factor * value + offset
 
-        return type(self)(self.edges, [times(value) for value in self.values])
+        edges, values = list(self.edges), list(map(changed, self.values))
+        if offset and edges[0] > 0:
+            edges, values = [0.0, *edges], [offset, *values]
+        if offset and edges[-1] < math.inf:
+            edges, values = [*edges, math.inf], [*values, offset]
+        return type(self)(edges, values)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a `Table` was read from a file.
+
+    Attributes
+    ----------
+    file, ages, values : str
+        The name of the file, and those of the two columns.
+    meaning : str
+        What the values were taken for, in words.
+    distribution : bool
+        They were read as the chances of each age.
+    altered : bool
+        Arithmetic has changed them since.
+    """
+
+    file: str
+    ages: str
+    values: str
+    meaning: str = ""
+    distribution: bool = False
+    altered: bool = False
 
 
 @dataclass(frozen=True, init=False)
-class Table(_Scalable):
+class Table(_Arithmetic):
     """A function of age interpolated linearly between points. The end values continue.
 
-    A number can multiply or divide it.
+    It can be combined with a number by +, -, * and /, as in ``1 - protection``.
 
     Parameters
     ----------
@@ -229,7 +273,7 @@ class Table(_Scalable):
     ages: tuple[float, ...]
     values: tuple[float, ...]
     steps: bool
-    _source: str | None = field(default=None, compare=False, repr=False)  # its file and column
+    _origin: Origin | None = field(default=None, compare=False, repr=False)
 
     def __init__(self, ages: ArrayLike, values: Any, *, steps: bool = False) -> None:
         points = increasing(ages, "Table ages").tolist()
@@ -304,13 +348,20 @@ class Table(_Scalable):
             return np.take(self.values, np.searchsorted(self.ages[1:], ages, side="right"))
         return np.interp(ages, self.ages, self.values)
 
-    def _scaled(self, factor: float) -> Self:
-        scaled = type(self)(self.ages, [factor * x for x in self.values], steps=self.steps)
-        return scaled._from(self._source)
+    def _affine(self, factor: float, offset: float) -> Self:
+        if (factor, offset) == (1, 0):
+            return self
+        table = type(self)(self.ages, [factor * x + offset for x in self.values], steps=self.steps)
+        return table._from(self._origin and replace(self._origin, altered=True))
 
-    def _from(self, source: str | None) -> Self:
-        object.__setattr__(self, "_source", source)
+    def _from(self, origin: Origin | None) -> Self:
+        object.__setattr__(self, "_origin", origin)
         return self
+
+    @property
+    def _source(self) -> str | None:
+        """The file and the column, for a message."""
+        return f"{self._origin.file} ({self._origin.values})" if self._origin else None
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,11 @@ class Groups:
         if not numbered:
             self._names = _distinct(self.labels, "groups")
 
+    @property
+    def names(self) -> list[str]:
+        """The labels by which inputs are matched. Empty while numbered groups have met none."""
+        return self._names or []
+
     def describe(self, label: str, k: int) -> str:
         """Extend the name of an argument with its group, for an error message."""
         return label if self.labels is None else f"{label} in group {self.labels[k]!r}"

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from agemodels._data.matching import matched_to_bands
 from agemodels._language.forms import Array, Piecewise, increasing
-from agemodels._language.groups import Groups, is_matrix
+from agemodels._language.groups import is_matrix
 from agemodels._system.rates import FunctionRate, Rate
 
 Band = tuple[float, float]
@@ -35,7 +36,7 @@ def checked_bands(edges: Any, contact: Any, name: str) -> tuple[list[Band], Arra
             f"the contact matrix of {name} has {count} rows, but bands has {len(ages)} ages. Give "
             f"the {count} ages at which the bands start, or all {count + 1} of their edges."
         )
-    matrix = Groups(count).numbers(contact, f"the contact matrix of {name}")
+    matrix = matched_to_bands(contact, ages, f"the contact matrix of {name}")
     return list(zip(ages[:-1].tolist(), ages[1:].tolist(), strict=True)), matrix
 
 

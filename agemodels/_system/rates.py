@@ -22,6 +22,7 @@ from agemodels._language.forms import (
     is_number,
     non_negative,
 )
+from agemodels._language.waiting import hazard_or_waiting_time
 from agemodels._system.curves import TO_COEFFICIENTS, Curve, fit_with_breaks, geometric_grid
 from agemodels._system.survival import integrated_survival
 
@@ -289,7 +290,8 @@ class WaitingTime(Rate):
                 f"{label} is a distribution with mass below zero ({below:.3g}), but a waiting time "
                 "cannot be negative. Truncate it at 0, or use one such as gamma or lognorm."
             )
-        self.breaks = np.array([point for point in (start, end) if 0 < point < math.inf], float)
+        edges = getattr(distribution, "edges", (start, end))  # a table's density jumps inside too
+        self.breaks = np.array([point for point in edges if 0 < point < math.inf], float)
 
     @cached_property
     def _survival(self) -> Callable[[Array], Array]:
@@ -337,6 +339,8 @@ def as_rate(value: Any, label: str, waiting_time: bool = False) -> Rate:
     """Check one rate as the user wrote it. Distributions need `waiting_time`."""
     if is_number(value):
         return Rate(non_negative(value, label), label)
+    if waiting_time:
+        value = hazard_or_waiting_time(value, label)
     if isinstance(value, Fixed) or is_distribution(value):
         if not waiting_time:
             raise TypeError(
