@@ -1,6 +1,7 @@
 """The ``agemodels`` command."""
 
 import argparse
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -18,7 +19,12 @@ def main(arguments: Sequence[str] | None = None, root: Path | None = None) -> in
     root = root or shipped_root()
     others, assignments = _split_off_parameters(sys.argv[1:] if arguments is None else arguments)
     parser = _parser(root)
-    options = parser.parse_args(others)
+    options, unplaced = parser.parse_known_args(others)
+    if unplaced and (options.command != "reproduce" or any(x.startswith("-") for x in unplaced)):
+        parser.error(f"unrecognized arguments: {' '.join(unplaced)}")
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # A name or a value may have letters that the console lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         # Imported late because Jupyter's libraries would slow down --help.
@@ -30,7 +36,10 @@ def main(arguments: Sequence[str] | None = None, root: Path | None = None) -> in
                 raise UsageError("-p belongs to `agemodels reproduce`.")
             copy_notebooks(root, options.folder.expanduser(), not options.no_solutions)
             return 0
-        return reproduce(root, options.papers, assignments, options.out.expanduser())
+        # argparse takes only the first unbroken run of papers.
+        papers = [*options.papers, *unplaced]
+        files = [path.expanduser() for path in options.file]
+        return reproduce(root, papers, assignments, files, options.out.expanduser())
     except (UsageError, OSError) as error:
         print(f"agemodels: {error}", file=sys.stderr)
         return 2
@@ -71,13 +80,23 @@ def _parser(root: Path) -> argparse.ArgumentParser:
         "papers",
         nargs="*",
         metavar="PAPER",
-        help=f"any of {', '.join(find_papers(root))} (default: all)",
+        help=f"any of {', '.join(find_papers(root))}, or the path of a .ipynb file "
+        "(default: all of those named here)",
     )
     reproduce.add_argument(
         *_PARAMETER_OPTIONS,
         nargs=2,
         metavar=("NAME", "VALUE"),
         help="set a parameter, in each chosen paper that has it; may be repeated",
+    )
+    reproduce.add_argument(
+        "-f",
+        "--file",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="take parameters from a YAML file; a later file, and -p, take precedence",
     )
     reproduce.add_argument(
         "--out",

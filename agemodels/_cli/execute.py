@@ -23,6 +23,7 @@ from papermill.parameterize import parameterize_notebook
 
 from agemodels._cli.errors import NotebookError, UsageError
 from agemodels._cli.warm_up import warm_up
+from agemodels.checks._report import LENIENT_VARIABLE
 
 OUTPUT_VARIABLE = "AGEMODELS_OUTPUT"
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -33,7 +34,7 @@ def read_notebook(path: Path) -> NotebookNode:
     """Load a notebook, or say why it cannot be loaded."""
     try:
         notebook: NotebookNode = nbformat.read(path, as_version=4)
-    except (ValueError, AttributeError, nbformat.ValidationError) as error:
+    except (ValueError, AttributeError, TypeError, nbformat.ValidationError) as error:
         raise UsageError(f"{path} is not a readable notebook: {error}") from None
     return notebook
 
@@ -144,6 +145,8 @@ class Execution:
         environment = dict.fromkeys(_THREAD_VARIABLES, "1") | dict(os.environ)
         # Any other back end would leave the notebook without its pictures.
         environment.pop("MPLBACKEND", None)
+        # A failed verdict is read from the ledger, after the notebook has run to its end.
+        environment[LENIENT_VARIABLE] = "1"
         # A progress bar would be stored in the notebook, and only on a slow machine.
         return environment | {OUTPUT_VARIABLE: str(self.output), "TQDM_DISABLE": "1"}
 

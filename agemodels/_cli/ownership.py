@@ -19,6 +19,7 @@ from nbformat import NotebookNode
 
 from agemodels._cli import released
 from agemodels._cli.execute import read_notebook
+from agemodels._cli.results import figures_in
 from agemodels._cli.tidy import tidied, to_bytes
 
 _STAMP = "agemodels_wrote"
@@ -53,7 +54,7 @@ def own_files(out: Path, paper: str) -> set[Path]:
             as_written = to_bytes(notebook) == _bytes(path)
             if digests.pop(path.name) == _digest(to_bytes(notebook)) and as_written:
                 found.add(path)
-            for other in [out / f"{paper}.json", *out.glob(f"figures/{paper}/*.png")]:
+            for other in [out / f"{paper}.json", *figures_in(out, paper)]:
                 if digests.get(other.relative_to(out).as_posix()) == _digest(_bytes(other)):
                     found.add(other)
     return {path for path in found if not path.is_symlink()}

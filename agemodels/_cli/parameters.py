@@ -1,33 +1,46 @@
-"""A notebook's parameters, and ``-p`` values read as data of the same kind."""
+"""A notebook's parameters, and values from ``-p`` and ``-f`` read as data of the same kind."""
 
 import ast
 import json
 import math
 from typing import Any
 
+import yaml
 from nbformat import NotebookNode
 
 from agemodels._cli.errors import UsageError
+from agemodels._cli.values_file import entries
 
 _KINDS = {
     bool: "true or false",
     int: "a whole number",
     float: "a finite number",
+    str: "text",
     list: "a list",
     dict: "a mapping",
     type(None): "a number, a list or quoted text",
 }
+_YAML_WORDS = {"yes": True, "on": True, "no": False, "off": False, "~": None, "": None}
 _UNREADABLE = (ValueError, TypeError, SyntaxError, OverflowError, RecursionError, MemoryError)
 
 
 def read_defaults(notebook: NotebookNode, paper: str) -> dict[str, Any]:
     """The values in the cell tagged ``parameters``, read without running it."""
-    cells = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
-    if len(cells) != 1:
-        raise UsageError(f"{paper} needs one cell tagged 'parameters', and has {len(cells)}.")
+    return _read_cell(notebook, paper, "parameters")
+
+
+def read_injected(notebook: NotebookNode, paper: str) -> dict[str, Any]:
+    """The values that an earlier run set, if the notebook is the result of one."""
+    return _read_cell(notebook, paper, "injected-parameters")
+
+
+def _read_cell(notebook: NotebookNode, paper: str, tag: str) -> dict[str, Any]:
+    cells = [cell for cell in notebook.cells if tag in cell.metadata.get("tags", [])]
+    if len(cells) > 1:
+        raise UsageError(f"{paper} may have one cell tagged {tag!r}, and has {len(cells)}.")
     defaults = {}
     try:
-        for statement in ast.parse(cells[0].source).body:
+        for statement in ast.parse(cells[0].source).body if cells else []:
             match statement:
                 case (
                     ast.Assign(targets=[ast.Name(id=name)], value=value)
@@ -38,23 +51,52 @@ def read_defaults(notebook: NotebookNode, paper: str) -> dict[str, Any]:
                     raise ValueError(f"line {statement.lineno} is something else")
     except _UNREADABLE as error:
         raise UsageError(
-            f"The parameters cell of {paper} may hold only lines of the form `name = literal`, "
+            f"The {tag} cell of {paper} may hold only lines of the form `name = literal`, "
             f"with no arithmetic: {error}"
         ) from None
     return defaults
 
 
-def parse_value(name: str, text: str, default: Any) -> Any:
-    """Read `text` as a value of the same kind as `default`. Nothing is evaluated."""
-    if isinstance(default, str):
-        return text
+def parse_value(name: str, given: str | yaml.Node, default: Any) -> Any:
+    """Read text or YAML as a value of the same kind as `default`. Nothing is evaluated."""
+    if isinstance(given, str) and isinstance(default, str):
+        return given
     try:
-        return _like(default, _plain(_literal(text.strip())))
+        value = _literal(given.strip()) if isinstance(given, str) else _from_yaml(given, default)
+        return _like(default, _plain(value))
     except _UNREADABLE:
         raise UsageError(
             f"Parameter {name!r} takes {_KINDS[type(default)]}, like its default "
-            f"{json.dumps(default)}; got {text!r}."
+            f"{json.dumps(default)}; got {_quoted(given)}."
         ) from None
+
+
+def _quoted(given: str | yaml.Node) -> str:
+    if isinstance(given, str):
+        return repr(given)
+    value = repr(given.value) if isinstance(given, yaml.ScalarNode) else f"the {given.id}"
+    return f"{value} in line {given.start_mark.line + 1} of the file"
+
+
+def _from_yaml(node: yaml.Node, default: Any) -> Any:
+    """Data, in which a word stays text wherever the default has text alone."""
+    if "python/" in node.tag or node.tag.startswith("!"):
+        raise ValueError("a tag that asks for an object")
+    if not isinstance(node, yaml.ScalarNode):
+        items = list(default.values()) if isinstance(default, dict) else default
+        alike = isinstance(items, list) and len(set(map(type, items))) == 1
+        example = items[0] if alike else None
+        if isinstance(node, yaml.MappingNode):
+            return {key: _from_yaml(item, example) for key, item in entries(node).items()}
+        return [_from_yaml(item, example) for item in node.value]
+    if node.style or (isinstance(default, str) and node.value):
+        return node.value
+    if node.value.lower() in _YAML_WORDS:
+        return _YAML_WORDS[node.value.lower()]
+    try:
+        return _literal(node.value)
+    except _UNREADABLE:
+        return node.value
 
 
 def _literal(text: str) -> Any:

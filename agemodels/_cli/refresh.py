@@ -12,7 +12,14 @@ from pathlib import Path
 from agemodels._cli.errors import NotebookError, UsageError
 from agemodels._cli.execute import Execution, compile_for, read_notebook
 from agemodels._cli.parameters import read_defaults
-from agemodels._cli.results import drawn_figures, failed_claims, read_ledger, replace_files, tally
+from agemodels._cli.results import (
+    drawn_figures,
+    failed_claims,
+    figures_in,
+    read_ledger,
+    replace_files,
+    tally,
+)
 from agemodels._cli.tidy import faults, tidied, to_bytes, widget_errors
 
 
@@ -35,7 +42,7 @@ def refresh(path: Path) -> list[str]:
             problems += failed_claims(ledger)
             root, drawn = path.parents[1], drawn_figures(Path(staging), paper)
             changes |= {root / name: content for name, content in drawn.items()}
-            stale = sorted(set(root.glob(f"figures/{paper}/*.png")) - set(changes))
+            stale = sorted(set(figures_in(root, paper)) - set(changes))
             problems += [f"no longer draws {figure}: remove it" for figure in stale]
     replace_files(changes, path.parent)
     return problems

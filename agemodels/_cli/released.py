@@ -1,7 +1,8 @@
 """Recognising the paper notebooks of release 0.1, and the results that they wrote.
 
 `released.json` lists, for each paper, a digest of every cell with the heading above it, and the
-names of the figures.
+names of the figures. Later releases need no entry: their notebooks use public names alone and so
+keep running, and their results carry digests of their own.
 """
 
 import ast

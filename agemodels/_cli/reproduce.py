@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
 from jupyter_core.utils import ensure_event_loop
 from nbformat import NotebookNode
 from tqdm import tqdm
@@ -18,10 +19,18 @@ from tqdm import tqdm
 from agemodels._cli.errors import NotebookError, UsageError, nearest_hint
 from agemodels._cli.execute import Execution, compile_for, read_notebook, with_parameters
 from agemodels._cli.ownership import own_files, places_aside, stamped
-from agemodels._cli.parameters import parse_value, read_defaults
-from agemodels._cli.results import drawn_figures, failed_claims, read_ledger, replace_files, tally
-from agemodels._cli.shipped import find_papers
+from agemodels._cli.parameters import parse_value, read_defaults, read_injected
+from agemodels._cli.results import (
+    drawn_figures,
+    failed_claims,
+    figures_in,
+    read_ledger,
+    replace_files,
+    tally,
+)
+from agemodels._cli.shipped import PAPERS_FOLDER, find_papers
 from agemodels._cli.tidy import tidied
+from agemodels._cli.values_file import read_values
 
 
 @dataclass(frozen=True)
@@ -34,11 +43,16 @@ class _Paper:
 
 
 def reproduce(
-    root: Path, names: Sequence[str], assignments: Sequence[tuple[str, str]], out: Path
+    root: Path,
+    names: Sequence[str],
+    assignments: Sequence[tuple[str, str]],
+    files: Sequence[Path],
+    out: Path,
 ) -> int:
     """Run the named papers (or all) into `out`. The status is 1 if a run or a claim failed."""
-    papers = [_load(source, assignments) for source in _choose(root, names)]
-    _check_parameter_names([name for name, _ in assignments], papers)
+    values = _given_values(assignments, files)
+    papers = [_load(source, values) for source in _choose(root, names)]
+    _check_parameter_names(list(values), papers)
     _prepare_output(out, papers)
     for paper in papers:
         settings = ", ".join(f"{name} = {value!r}" for name, value in paper.overrides.items())
@@ -56,23 +70,54 @@ def reproduce(
 def _choose(root: Path, names: Sequence[str]) -> list[Path]:
     sources = find_papers(root)
     if not sources:
-        raise UsageError(f"There is no notebook in {root / 'paper_reproductions'}. Reinstall.")
-    for name in names:
-        if name not in sources:
+        raise UsageError(f"There is no notebook in {root / PAPERS_FOLDER}. Reinstall.")
+    chosen: dict[str, Path] = {}
+    for name in names or sources:
+        source = _find(name, sources)
+        # Not every file system tells capitals from small letters.
+        other = chosen.setdefault(source.stem.casefold(), source)
+        if not other.samefile(source):
             raise UsageError(
-                f"Unknown paper {name!r}.{nearest_hint(name, sources)} "
-                f"The papers are: {', '.join(sources)}."
+                f"{other} and {source} would write the same files. Rename one, or run them one "
+                "at a time with different --out."
             )
-    return [sources[name] for name in dict.fromkeys(names or sources)]
+    return list(chosen.values())
 
 
-def _load(source: Path, assignments: Sequence[tuple[str, str]]) -> _Paper:
+def _find(name: str, sources: Mapping[str, Path]) -> Path:
+    if name in sources:
+        return sources[name]
+    path = Path(name).expanduser()
+    if path.suffix.lower() != ".ipynb":
+        raise UsageError(
+            f"Unknown paper {name!r}.{nearest_hint(name, sources)} The papers are: "
+            f"{', '.join(sources)}. For a notebook of your own, give its path, with .ipynb."
+        )
+    if not path.is_file():
+        nearby = [*sources, *map(str, path.parent.glob("*.ipynb"))]
+        raise UsageError(f"There is no file {path}.{nearest_hint(name, nearby)}")
+    return path.absolute()
+
+
+def _given_values(
+    assignments: Sequence[tuple[str, str]], files: Sequence[Path]
+) -> dict[str, str | yaml.Node]:
+    names = [name for name, _ in assignments]
+    for name in names:
+        if names.count(name) > 1:
+            raise UsageError(f"Parameter {name!r} is given more than once. Keep one value.")
+    from_files = {name: value for path in files for name, value in read_values(path).items()}
+    return from_files | dict(assignments)
+
+
+def _load(source: Path, values: Mapping[str, str | yaml.Node]) -> _Paper:
     notebook = read_notebook(source)
     defaults = read_defaults(notebook, source.stem)
+    overrides = read_injected(notebook, source.stem)
     try:
-        overrides = {
-            name: parse_value(name, text, defaults[name])
-            for name, text in assignments
+        overrides |= {
+            name: parse_value(name, value, defaults[name])
+            for name, value in values.items()
             if name in defaults
         }
     except UsageError as error:
@@ -84,28 +129,30 @@ def _check_parameter_names(names: Sequence[str], papers: Sequence[_Paper]) -> No
     valid = [name for paper in papers for name in paper.defaults]
     for name in names:
         if name not in valid:
-            listing = "".join(f"\n  {paper.name}: {', '.join(paper.defaults)}" for paper in papers)
+            none = "none, since they are read from a cell tagged 'parameters'"
+            listing = "".join(f"\n  {p.name}: {', '.join(p.defaults) or none}" for p in papers)
             raise UsageError(
                 f"Unknown parameter {name!r}.{nearest_hint(name, valid)} "
                 f"The parameters are:{listing}"
             )
-        if names.count(name) > 1:
-            raise UsageError(f"Parameter {name!r} is given more than once. Keep one value.")
 
 
 def _prepare_output(out: Path, papers: Sequence[_Paper]) -> None:
     """Refuse, before any work is done, a folder that must not or cannot be written."""
     for paper in papers:
         # Going by the layout also protects another checkout and a student's copy.
-        notebook = (out / paper.source.name).resolve()
-        if notebook.exists() and notebook.parent.name == paper.source.parent.name:
+        notebook = (out / f"{paper.name}.ipynb").resolve()
+        if notebook.exists() and (
+            notebook.parent.name == PAPERS_FOLDER
+            or any(notebook.samefile(other.source) for other in papers)
+        ):
             raise UsageError(f"--out {out} would overwrite {notebook}. Choose another folder.")
         figures = (out / "figures" / paper.name).resolve()
-        beside_figures = figures.parent.parent / paper.source.parent.name / paper.source.name
+        beside_figures = figures.parent.parent / PAPERS_FOLDER / f"{paper.name}.ipynb"
         if paper.overrides and beside_figures.exists():
             raise UsageError(
                 f"--out {out} would overwrite {figures}, which is kept for the paper's own "
-                "parameters. With -p, choose another folder."
+                "parameters. With -p or -f, choose another folder."
             )
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -174,10 +221,10 @@ def _conclude(paper: _Paper, run: Future[NotebookNode], staging: Path, out: Path
         tqdm.write(f"{paper.name}: {error}", file=sys.stderr)
         tqdm.write(f"{paper.name}: nothing was written to {out}", file=sys.stderr)
         return False
-    ledger["parameters"] = ledger.get("parameters", {}) | paper.defaults | paper.overrides
-    ledger_text = json.dumps(ledger, indent=2, ensure_ascii=False) + "\n"
+    ledger["parameters"] = paper.defaults | ledger.get("parameters", {}) | paper.overrides
+    ledger_text = json.dumps(ledger, indent=2) + "\n"
     files = drawn_figures(staging, paper.name) | {f"{paper.name}.json": ledger_text.encode()}
-    files[paper.source.name] = stamped(notebook, paper.source.name, files)
+    files[f"{paper.name}.ipynb"] = stamped(notebook, f"{paper.name}.ipynb", files)
     own = own_files(out, paper.name)
     changes: dict[Path, bytes | None] = dict.fromkeys(own)
     changes |= {out / name: content for name, content in files.items()}
@@ -188,7 +235,7 @@ def _conclude(paper: _Paper, run: Future[NotebookNode], staging: Path, out: Path
         tqdm.write(
             f"{paper.name}: {path.name} was yours, or had been changed. It is kept as {kept}"
         )
-    for path in sorted({*out.glob(f"figures/{paper.name}/*.png")} - {*changes, *aside.values()}):
+    for path in sorted({*figures_in(out, paper.name)} - {*changes, *aside.values()}):
         tqdm.write(f"{paper.name}: this run did not draw {path}, which is kept")
     failures = failed_claims(ledger)
     for failure in failures:

@@ -15,15 +15,30 @@ from agemodels._cli.errors import NotebookError
 
 def read_ledger(staging: Path, paper: str) -> dict[str, Any]:
     """The ledger that the paper's notebook wrote."""
+    path = staging / f"{_report_name(staging, paper)}.json"
     try:
-        ledger: dict[str, Any] = json.loads((staging / f"{paper}.json").read_text("utf-8"))
+        ledger: dict[str, Any] = json.loads(path.read_bytes())
         if not [claim["verdict"] for claim in ledger["claims"]]:
             raise ValueError("it has no claims")
     except FileNotFoundError:
-        raise NotebookError(f"ran, but wrote no ledger {paper}.json") from None
+        raise NotebookError(
+            f"ran, but wrote no ledger {paper}.json. Keep the claims in one checks.Report, and "
+            "end with report.finish()."
+        ) from None
     except (ValueError, KeyError, TypeError) as error:
         raise NotebookError(f"wrote a ledger that cannot be used: {error}") from None
     return ledger
+
+
+def _report_name(staging: Path, paper: str) -> str:
+    """The name that the notebook gave its report, which a renamed copy keeps."""
+    names = [path.stem for path in staging.glob("*.json")]
+    return names[0] if len(names) == 1 else paper
+
+
+def figures_in(folder: Path, paper: str) -> list[Path]:
+    """A paper's figures under a folder of results."""
+    return sorted((folder / "figures" / paper).glob("*.png"))
 
 
 def tally(ledger: Mapping[str, Any]) -> str:
@@ -43,8 +58,8 @@ def failed_claims(ledger: Mapping[str, Any]) -> list[str]:
 
 def drawn_figures(staging: Path, paper: str) -> dict[str, bytes]:
     """The staged figures, by their path within the results."""
-    paths = sorted(staging.glob(f"figures/{paper}/*.png"))
-    return {path.relative_to(staging).as_posix(): path.read_bytes() for path in paths}
+    paths = figures_in(staging, _report_name(staging, paper))
+    return {f"figures/{paper}/{path.name}": path.read_bytes() for path in paths}
 
 
 def replace_files(

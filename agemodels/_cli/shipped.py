@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+PAPERS_FOLDER = "paper_reproductions"
+
 
 def shipped_root() -> Path:
     """The folder that holds the notebooks: inside an installed wheel, or the checkout."""
@@ -12,4 +14,4 @@ def shipped_root() -> Path:
 
 def find_papers(root: Path) -> dict[str, Path]:
     """Each paper's notebook, by the paper's name."""
-    return {path.stem: path for path in sorted(root.glob("paper_reproductions/[!.]*.ipynb"))}
+    return {path.stem: path for path in sorted(root.glob(f"{PAPERS_FOLDER}/[!.]*.ipynb"))}

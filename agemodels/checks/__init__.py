@@ -2,7 +2,7 @@
 
 A check returns a `Check`: whether it passed, and the number that decided it. A `Report` turns
 checks into verdicts. `counterexample` searches all of a theorem's parameters, where a check tries
-one set. A numerical check is evidence, never proof.
+one set. A numerical check is evidence. `identical` compares formulas exactly, which is proof.
 """
 
 from agemodels._display.style import COLOURS, new_figure
@@ -23,8 +23,9 @@ from agemodels.checks._figures import (
     plot_spectrum,
     plot_threshold,
 )
+from agemodels.checks._identity import identical
 from agemodels.checks._outcome import Check
-from agemodels.checks._report import Report
+from agemodels.checks._report import FailedClaims, Report
 from agemodels.checks._search import Search, counterexample
 from agemodels.checks._stability import (
     approach,
@@ -41,6 +42,7 @@ __all__ = [
     "COLOURS",
     "AgeGrid",
     "Check",
+    "FailedClaims",
     "Report",
     "Search",
     "agree",
@@ -51,6 +53,7 @@ __all__ = [
     "converges",
     "counterexample",
     "equicontinuous",
+    "identical",
     "inherited_part",
     "l1_modulus",
     "legend_above",

@@ -25,7 +25,9 @@ class Claim:
     """What a paper states, and what a computation made of it.
 
     The first line of `evidence` has the number that decided the verdict. `severity` says how much
-    a discrepancy matters, and is None where there is none.
+    a discrepancy matters, and is None where there is none. `proved` says that exact algebra or
+    interval arithmetic settled the claim as printed, one way or the other. If its repair was only
+    tested, the evidence says so.
     """
 
     id: str
@@ -33,6 +35,7 @@ class Claim:
     evidence: str
     statement: str | None = None
     severity: str | None = None
+    proved: bool = False
 
     def __post_init__(self) -> None:
         for field in ("id", "evidence", *(() if self.statement is None else ("statement",))):
@@ -64,12 +67,16 @@ def check_severity(id: str, severity: object) -> None:
 
 def claims_table(claims: Iterable[Claim], caption: str = "") -> TextTable:
     """Claims as a table, one to a row."""
-    headings, rows, tints = ["claim", "what it states", "verdict", "evidence"], [], dict(TINTS)
+    headings, rows, tints = ["claim", "what it states", "verdict", "evidence"], [], {}
     for claim in claims:
-        verdict = claim.verdict
+        verdict, tint = claim.verdict, TINTS[claim.verdict]
         if claim.severity:
             verdict += f" ({claim.severity})"
-            tints[verdict] = _SEVERITY_TINTS[claim.severity]
+            if claim.verdict != "failed":
+                tint = _SEVERITY_TINTS[claim.severity]
+        if claim.proved:
+            verdict += ", proved"
+        tints[verdict] = tint
         rows.append([claim.id, claim.statement or "", verdict, claim.evidence])
     if not any(row[1] for row in rows):
         for row in (headings, *rows):

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import json
 import os
+import platform
 import uuid
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import asdict
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +17,18 @@ import numpy as np
 
 from agemodels._display.text_table import TextTable
 from agemodels.checks._claim import VERDICTS, Claim, check_severity, claims_table
-from agemodels.checks._outcome import Outcome, as_check
+from agemodels.checks._export import for_windows, latex, markdown
+from agemodels.checks._outcome import Check, Outcome, as_check
 
-FORMAT = 2
+FORMAT = 3
+_LIBRARIES = ("agemodels", "numpy", "scipy", "numba", "sympy", "mpmath")
 
 
 class Ledger:
     """The claims of one paper, each with a computed verdict and its evidence.
 
     ==============  ==========================================================
-    holds           The numerical check passed: evidence, not proof
+    holds           The check passed
     corrected       The printed form failed and a repaired form passed
     not reproduced  The printed form failed and no repair is known
     not applicable  These parameters do not meet the hypothesis
@@ -31,8 +36,9 @@ class Ledger:
     ==============  ==========================================================
 
     A notebook shows a ledger as a table. Iterating gives its claims, and ``ledger[id]`` one of
-    them; each has an `id`, a `verdict`, `evidence`, a `statement` and a `severity`. Recording a
-    claim returns its row, and replaces an earlier one with the same id.
+    them; each has an `id`, a `verdict`, `evidence`, a `statement` and a `severity`. Its `proved`
+    is True if the claim as printed was proved or disproved, and False after a numerical test.
+    Recording a claim returns its row, and replaces an earlier one with the same id.
 
     Parameters
     ----------
@@ -40,6 +46,12 @@ class Ledger:
         A short name.
     parameters
         The values in use: numbers, text, and lists or mappings of those.
+
+    Attributes
+    ----------
+    versions : dict
+        The versions of Python, agemodels and the numerical libraries that reached the verdicts.
+        It is empty for a file in format 1 or 2, which did not record them.
 
     Examples
     --------
@@ -56,6 +68,7 @@ class Ledger:
             raise TypeError(f"parameters must map names to values, got {parameters!r}")
         self.paper = paper
         self.parameters = {str(k): _as_json(k, value) for k, value in (parameters or {}).items()}
+        self.versions = _versions()
         self._claims: dict[str, Claim] = {}
 
     def check(
@@ -87,9 +100,9 @@ class Ledger:
         """
         check = as_check(outcome, tolerance)
         verdict = "holds" if check else "failed"
-        return self._record(
-            Claim(id, verdict, _lines(check.evidence, evidence), statement), applies
-        )
+        found = _lines(check.evidence, evidence) or f"The check {_result(check)}."
+        proved = bool(check and check.proved)
+        return self._record(Claim(id, verdict, found, statement, proved=proved), applies)
 
     def erratum(
         self,
@@ -122,13 +135,17 @@ class Ledger:
             verdict = "not reproduced"
         else:
             verdict = "corrected" if forms["Repaired"] else "failed"
+        proved = verdict != "failed" and bool(forms["As printed"].proved)
+        if proved and verdict == "corrected" and not forms["Repaired"].proved:
+            forms["Repaired (tested, not proved)"] = forms.pop("Repaired")
         parts = {form: c.evidence.partition("\n") for form, c in forms.items() if c.evidence}
         found = _lines(
             " ".join(f"{form}: {first}" for form, (first, _, _) in parts.items()),
             *(f"{form}: {rest}" for form, (_, _, rest) in parts.items() if rest),
             evidence,
         )
-        return self._record(Claim(id, verdict, found, statement, severity), applies)
+        found = found or " ".join(f"{form}: {_result(c)}." for form, c in forms.items())
+        return self._record(Claim(id, verdict, found, statement, severity, proved), applies)
 
     def not_applicable(self, id: str, reason: str, *, statement: str | None = None) -> Claim:
         """Record a claim whose hypothesis these parameters do not meet."""
@@ -148,10 +165,19 @@ class Ledger:
             "format": FORMAT,
             "paper": self.paper,
             "parameters": self.parameters,
+            "versions": self.versions,
             "claims": [asdict(claim) for claim in self],
         }
         # ASCII with escapes reads the same whatever encoding a reader assumes.
         write_atomically(Path(path), (json.dumps(content, indent=1) + "\n").encode("ascii"))
+
+    def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The ledger as a Markdown table, which is also saved in UTF-8 if `path` is given."""
+        return _saved(markdown(self._table()), path)
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The ledger as a LaTeX ``longtable``, which is also saved in UTF-8 if `path` is given."""
+        return _saved(latex(self._table()), path)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Ledger:
@@ -176,10 +202,14 @@ class Ledger:
         if content["format"] < 1:
             raise ValueError(f"there is no format {content['format']}")
         ledger = cls(_field(content, "paper", str), _field(content, "parameters", dict))
+        versions = _field(content, "versions", dict) if content["format"] > 2 else {}
+        ledger.versions = {name: _field(versions, name, str) for name in versions}
         for row in _field(content, "claims", list):
             entries = [_field(row, key, str) for key in ("id", "verdict", "evidence")]
             if content["format"] > 1:
                 entries += [_field(row, key, str, type(None)) for key in ("statement", "severity")]
+            if content["format"] > 2:
+                entries.append(_field(row, "proved", bool))
             if entries[0] in ledger:
                 raise ValueError(f"{entries[0]!r} is in the ledger already")
             ledger._record(Claim(*entries))
@@ -213,13 +243,39 @@ class Ledger:
 
     def _table(self) -> TextTable:
         counts = ", ".join(f"{verdict} {n}" for verdict, n in self.tally().items() if n)
+        if proofs := sum(claim.proved for claim in self):
+            counts += f"; {proofs} proved"
         return claims_table(self, f"Ledger of {self.paper}: {counts or 'no claims yet'}")
 
     def __repr__(self) -> str:
         return repr(self._table())
 
+    def __str__(self) -> str:
+        # Output that is redirected on Windows is in cp1252, where a Greek letter would stop print.
+        table = self._table()
+        rows = [[for_windows(text) for text in row] for row in table.rows]
+        return repr(TextTable(table.headings, rows, for_windows(table.caption)))
+
     def _repr_html_(self) -> str:
         return self._table()._repr_html_()
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def _saved(text: str, path: str | os.PathLike[str] | None) -> str:
+    if path is not None:
+        write_atomically(Path(path), text.encode())
+    return text
+
+
+def _result(check: Check) -> str:
+    return "passed" if check else "did not pass"
 
 
 def _lines(*parts: str) -> str:

@@ -1,11 +1,11 @@
-"""The outcome of one numerical experiment, and how a ledger reads it."""
+"""The outcome of one experiment, and how a ledger reads it."""
 
 from __future__ import annotations
 
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,20 +23,28 @@ class Check:
         any further lines.
     value : float, optional
         That number, unrounded.
+    proved : bool, optional
+        True if the outcome, passed or not, follows from exact algebra or interval arithmetic. An
+        enclosure that is too wide to decide the matter proves nothing.
     """
 
     passed: bool | np.bool_
     evidence: str
     value: float = math.nan
+    proved: bool | np.bool_ = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "passed", passes(self.passed))
+        if not isinstance(self.proved, bool | np.bool_):
+            raise TypeError(f"proved must be True or False, not {self.proved!r}")
+        object.__setattr__(self, "proved", bool(self.proved))
 
     def __bool__(self) -> bool:
         return bool(self.passed)
 
     def __repr__(self) -> str:
-        return f"{'passed' if self else 'not passed'}: {self.evidence}"
+        outcome = "passed" if self else "not passed"
+        return f"{outcome}{', proved' if self.proved else ''}: {self.evidence}"
 
 
 Outcome = bool | np.bool_ | float | Check | Sequence[Check]
@@ -65,7 +73,10 @@ def as_check(outcome: Outcome, tolerance: float | None) -> Check:
     if not several or tolerance is not None or not all(isinstance(c, Check) for c in several):
         return Check(passes(outcome, tolerance), "")
     ordered = sorted(several, key=bool)
-    return Check(all(ordered), "\n".join(check.evidence for check in ordered), ordered[0].value)
+    passed, evidence = all(ordered), "\n".join(check.evidence for check in ordered)
+    # To prove a claim takes a proof of every part. To disprove it takes one.
+    proved = all(c.proved for c in ordered) if passed else any(c.proved and not c for c in ordered)
+    return Check(passed, evidence, ordered[0].value, proved=proved)
 
 
 def about(what: str, finding: str) -> str:

@@ -24,6 +24,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+# Set by a program that reads the verdicts from the saved ledger, and needs the notebook to end.
+LENIENT_VARIABLE = "AGEMODELS_LENIENT"
+
+
+class FailedClaims(AssertionError):
+    """A report was finished with ``strict=True``, and one of its verdicts is "failed"."""
+
+    def _render_traceback_(self) -> list[str]:
+        """What IPython shows in place of a traceback, which would lead only to `finish`."""
+        return [f"FailedClaims: {self}"]
+
+
 class Report(Ledger):
     """The ledger of a paper's notebook, which also saves the figures.
 
@@ -70,10 +82,22 @@ class Report(Ledger):
                 figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
             write_atomically(folder / "figures" / self.paper / f"{name}.png", image.getvalue())
 
-    def finish(self) -> Report:
-        """Save the ledger as PAPER.json, and return it for the notebook to show."""
+    def finish(self, *, strict: bool = False) -> Report:
+        """Save the ledger as PAPER.json, and return it for the notebook to show.
+
+        With `strict`, a "failed" verdict raises `FailedClaims` once the ledger is saved and shown,
+        so that papermill or nbconvert exits with an error. `agemodels reproduce` reads the
+        verdicts itself, and there nothing is raised.
+        """
         if (folder := _output_folder()) is not None:
             self.write(folder / f"{self.paper}.json")
+        failed = [claim.id for claim in self if claim.verdict == "failed"]
+        if strict and failed and not os.environ.get(LENIENT_VARIABLE):
+            from IPython import get_ipython
+            from IPython.display import display
+
+            (display if get_ipython() else print)(self)
+            raise FailedClaims(f"{', '.join(failed)} failed. The ledger above has the evidence.")
         return self
 
     @classmethod

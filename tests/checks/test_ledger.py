@@ -1,5 +1,7 @@
 import json
 import os
+import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -84,6 +86,57 @@ def test_a_row_shows_one_line_and_folds_the_rest():
     assert "A long note." in folded
 
 
+@pytest.mark.parametrize("severity", ["misprint", "proof"])
+def test_a_failure_has_the_colour_of_one_whatever_its_severity(severity):
+    def colour(row):
+        return re.search(r"background:(#\w+)", row._repr_html_())[1]
+
+    ledger = am.Ledger("p")
+    failure = colour(ledger.check("a", False))
+    assert colour(ledger.erratum("b", printed=False, repaired=False, severity=severity)) == failure
+    assert colour(ledger.erratum("c", printed=False, repaired=True, severity=severity)) != failure
+
+
+def test_evidence_may_be_left_out():
+    ledger = am.Ledger("p")
+    assert ledger.check("Theorem 1", True, statement="It is so.").verdict == "holds"
+    row = ledger.erratum("Equation 2", printed=False, repaired=True)
+    assert row.evidence == "As printed: did not pass. Repaired: passed."
+
+
+PROOF, DISPROOF = (checks.Check(passed, "exact", proved=True) for passed in (True, False))
+PASSES, FAILS = (checks.Check(passed, "numerical") for passed in (True, False))
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "shown"),
+    [
+        ({"printed": PROOF}, "holds, proved"),
+        ({"printed": [PROOF, PASSES]}, "holds"),
+        ({"printed": [PASSES, FAILS, DISPROOF]}, "not reproduced, proved"),
+        ({"printed": [PROOF, FAILS]}, "not reproduced"),
+        ({"printed": DISPROOF, "repaired": PROOF}, "corrected, proved"),
+        ({"printed": DISPROOF, "repaired": PASSES}, "corrected, proved"),
+        ({"printed": FAILS, "repaired": PROOF}, "corrected"),
+        ({"printed": DISPROOF, "repaired": DISPROOF}, "failed"),
+        ({"printed": PROOF, "applies": False}, "not applicable"),
+    ],
+)
+def test_a_row_is_proved_only_if_proofs_settle_the_printed_claim(outcomes, shown, tmp_path):
+    ledger = am.Ledger("p")
+    row = ledger.erratum("a", **outcomes)
+    assert (row.verdict, row.proved) == (shown.removesuffix(", proved"), "proved" in shown)
+    assert f">{shown}<" in ledger._repr_html_()
+    ledger.write(tmp_path / "a.json")
+    assert am.Ledger.read(tmp_path / "a.json")["a"] == row
+
+
+def test_a_repair_that_was_only_tested_does_not_pass_for_proved():
+    ledger = am.Ledger("p")
+    assert "not proved" in ledger.erratum("a", printed=DISPROOF, repaired=PASSES).evidence
+    assert "not proved" not in ledger.erratum("a", printed=DISPROOF, repaired=PROOF).evidence
+
+
 def test_only_a_discrepancy_has_a_severity():
     ledger = am.Ledger("p")
     assert ledger.erratum("a", "e", printed=True, severity="proof").severity is None
@@ -92,13 +145,13 @@ def test_only_a_discrepancy_has_a_severity():
         ledger.erratum("c", "e", printed=True, severity="grave")
 
 
-def test_format_2_is_written_and_read_back(tmp_path):
+def test_format_3_is_written_and_read_back(tmp_path):
     ledger = am.Ledger("p")
     ledger.erratum("Theorem 4", "e", printed=False, statement="It is stable.", severity="result")
     ledger.check("Theorem 5", True, "e")
     ledger.write(tmp_path / "a.json")
     content = json.loads((tmp_path / "a.json").read_bytes())
-    assert content["format"] == 2
+    assert content["format"] == 3
     assert [(row["statement"], row["severity"]) for row in content["claims"]] == [
         ("It is stable.", "result"),
         (None, None),
@@ -121,15 +174,28 @@ def test_plain_text_is_wrapped_and_loses_no_word():
     assert repr(ledger).count("word") == 80
 
 
-def test_a_stored_format_1_ledger_opens_whole(tmp_path):
-    ledger = am.Ledger.read(FORMAT_1)
+@pytest.mark.parametrize("path", [FORMAT_1, FORMAT_1.with_stem("ledger_format_2")])
+def test_a_ledger_stored_in_an_earlier_format_opens_whole(tmp_path, path):
+    ledger = am.Ledger.read(path)
     assert ledger.tally() == dict.fromkeys(VERDICTS, 1)
     assert "λ" in ledger["Theorem 1"].evidence
     ledger.write(tmp_path / "new" / "copy.json")
     written = json.loads((tmp_path / "new" / "copy.json").read_bytes())
-    stored = json.loads(FORMAT_1.read_bytes())
-    rows = [row | {"statement": None, "severity": None} for row in stored["claims"]]
-    assert written == stored | {"format": 2, "claims": rows}
+    stored = json.loads(path.read_bytes())
+    added = {"statement": None, "severity": None, "proved": False}
+    rows = [added | row for row in stored["claims"]]
+    assert written == stored | {"format": 3, "versions": {}, "claims": rows}
+
+
+def test_a_saved_ledger_keeps_the_versions_that_reached_its_verdicts(tmp_path):
+    path = tmp_path / "a.json"
+    am.Ledger("p").write(path)
+    versions = json.loads(path.read_bytes())["versions"]
+    assert versions["numpy"] == np.__version__ and sys.version.startswith(versions["python"])
+    assert {"agemodels", "scipy", "numba", "sympy"} < set(versions)
+    path.write_text(path.read_text().replace(np.__version__, "1.0"))
+    am.Ledger.read(path).write(path)
+    assert am.Ledger.read(path).versions["numpy"] == "1.0"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -141,7 +207,7 @@ def test_a_ledger_saved_again_by_an_editor_opens(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format": 1', '"format": 3', "format 3.*Upgrade"),
+        ('"format": 1', '"format": 4', "format 4.*Upgrade"),
         ('"format": 1', '"format": 0', "no format 0"),
         ('"format": 1', '"format": true', "'format' should be"),
         ('"claims"', '"rows"', "'claims' is missing"),
