@@ -13,7 +13,7 @@ from agemodels._analysis.progress import showing_progress, tick
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._model.run import Run, simulate
-from agemodels._system.periods import checked_period
+from agemodels._system.periods import checked_period, common_period
 from agemodels._system.state import Portable, as_state
 from agemodels._system.system import System
 
@@ -121,8 +121,7 @@ def find_cycle(system: System, run: Run, period: float | None) -> Cycle:
             "forcing, or a multiple of it, as in model.cycle(run, period=365)."
         )
     elif system.pulses:
-        intervals = (flux.schedule.every or 1.0 for flux in system.pulses if flux.schedule)
-        unit = checked_period(system, max(intervals))
+        unit = common_period(system)
     past, end = Recurrence(run._solution, float(run.t[-1])), as_state(system, run.final)
     cycle_of = cache(Cycle)
     return cycle_of(find_orbit(past, end, period, unit, lambda orbit: cycle_of(orbit).stable))

@@ -13,6 +13,7 @@ from agemodels._solver.arrays import Tables, records
 from agemodels._solver.compiled.polynomials import TO_POWERS
 from agemodels._system.curves import ANTIDERIVATIVE, TERMS
 from agemodels._system.kernels import Kernels
+from agemodels._system.periods import scan_forcing
 from agemodels._system.rates import FunctionRate, Rate
 
 # The antiderivative in TERMS terms. Its last term moves to one with the same values at both ends.
@@ -20,8 +21,6 @@ _RUNNING = ANTIDERIVATIVE[:, :TERMS].copy()
 _RUNNING[:, -2] += ANTIDERIVATIVE[:, TERMS]
 _REMAINING = np.eye(TERMS, 1) * np.eye(1, TERMS) - _RUNNING / 2
 _FOLDS_THAT_MATTER = 60.0
-# A forcing's pulse is seen if it lasts 1/80,000 of the run, which is the widest gap between nodes.
-_COARSE_PIECES, _FINE_PIECES, _SAMPLES_A_PIECE = 128, 8192, 10
 
 
 class Table(NamedTuple):
@@ -81,11 +80,7 @@ def forcing_table(forcing: Rate, start: float, span: float) -> Table:
     """A forcing and its running integral, in time since `start`."""
     edges, breaks = np.array([0.0, span]), np.empty(0)
     if isinstance(forcing, FunctionRate):
-        scan = forcing.scan_on(_forcing_grid(forcing, start, span))
-        if fault := scan.negative or scan.undefined:
-            raise forcing.refuse(fault, "time")
-        if scan.error > 1e-9:
-            raise ValueError(f"{forcing.label} cannot be integrated: it is too rough in time.")
+        scan = scan_forcing(forcing, start, span)
         edges, values, breaks = (
             scan.curve.edges - start,
             scan.curve.coefficients,
@@ -98,24 +93,6 @@ def forcing_table(forcing: Rate, start: float, span: float) -> Table:
     totals[1:, 0] += np.cumsum(values[:, 0] * width)[:-1]
     inside = breaks[(breaks > 0) & (breaks < span)]
     return Table(edges, np.zeros(len(width)), np.stack([values, totals]), inside)
-
-
-def _forcing_grid(forcing: FunctionRate, start: float, span: float) -> Array:
-    """Pieces that are short wherever evenly spaced samples show a sudden change."""
-    if not forcing.opaque:
-        return np.array([start, start + span])
-    samples = _FINE_PIECES * _SAMPLES_A_PIECE
-    times = np.linspace(start + 0.38 * span / samples, start + span, samples, endpoint=False)
-    # In parts, since a function that fails at one time is called point by point for that part.
-    values = np.concatenate([forcing.raw(part) for part in times.reshape(16, -1)])
-    peak = np.abs(values).max(initial=0.0, where=np.isfinite(values))
-    with np.errstate(all="ignore"):
-        sudden = np.flatnonzero(~(np.abs(np.diff(values, 6)) <= 1e-9 * peak))
-    kept = np.arange(_FINE_PIECES + 3) % (_FINE_PIECES // _COARSE_PIECES) == 0
-    kept[(sudden // _SAMPLES_A_PIECE)[:, None] + np.arange(3)] = True
-    # An unround grid, on which no jump lies.
-    inner = (np.flatnonzero(kept[1:_FINE_PIECES]) + 1 - 0.0123457) / _FINE_PIECES
-    return start + span * np.concatenate([[0.0], inner, [1.0]])
 
 
 def pack(tables: Sequence[Table], members: Sequence[int]) -> Tables:

@@ -1,63 +1,125 @@
-"""Whether a model's forcing and pulses repeat with a given period."""
+"""Forcing and pulses in time: where a forcing changes, and with which period they repeat.
+
+A forcing is a Python function, so it can only be sampled. Sixth differences of evenly spaced
+samples show where it changes suddenly, and a piecewise polynomial is then refined there.
+"""
 
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from agemodels._language.forms import is_number
-from agemodels._system.fluxes import Schedule
-from agemodels._system.rates import FunctionRate
+from agemodels._language.forms import Array, is_number
+from agemodels._system.rates import FunctionRate, Scan
 from agemodels._system.system import System
 
-# Unround phases stay clear of the jumps at round times.
-_PHASES = (np.arange(400) + 0.618034) / 400
-_LATER_PERIODS = (*range(1, 13), 20, 37, 100)
+# A burst is seen if it lasts 1/80,000 of the span, which is the widest gap between samples.
+_COARSE_PIECES, _FINE_PIECES, _SAMPLES_A_PIECE = 128, 8192, 10
+_SUDDEN = 1e-9  # a sixth difference, as a share of the peak, that no smooth forcing reaches
+_TOO_ROUGH = 1e-9  # the share of a forcing's integral that may be in doubt
+
+_UNROUND = 0.618034  # of the way through a gap: samples there stay clear of jumps at round times
+# How many samples are compared with the first period, and in which later periods. The dense ones
+# look for a burst that comes only in some periods, and the late ones for a slow drift.
+_COMPARED = {20_000: (1, 2, 3), 400: (*range(4, 13), 20, 37, 100)}
+_SAME_VALUE = 1e-8  # of a forcing's peak, for each period: it admits a period given to ten digits
+_WHOLE = 1e-9  # the relative distance from a whole number of pulses that is put down to rounding
+_MOST_INTERVALS = 1000  # in a common period. With more, any two numbers would seem to have one
+
+
+def scan_forcing(forcing: FunctionRate, start: float, span: float) -> Scan:
+    """A forcing from `start` to `start + span`, with its jumps. An invalid one is an error."""
+    grid = _sampling_grid(forcing, start, span) if forcing.opaque else [start, start + span]
+    scan = forcing.scan_on(np.array(grid))
+    if fault := scan.negative or scan.undefined:
+        raise forcing.refuse(fault, "time")
+    if scan.error > _TOO_ROUGH:
+        raise ValueError(f"{forcing.label} cannot be integrated: it is too rough in time.")
+    return scan
+
+
+def _sampling_grid(forcing: FunctionRate, start: float, span: float) -> Array:
+    """The edges of pieces that are short wherever evenly spaced samples show a sudden change."""
+    samples = _FINE_PIECES * _SAMPLES_A_PIECE
+    times = np.linspace(start + 0.38 * span / samples, start + span, samples, endpoint=False)
+    # In parts, since a function that fails at one time is called point by point for that part.
+    values = np.concatenate([forcing.raw(part) for part in times.reshape(16, -1)])
+    peak = np.abs(values).max(initial=0.0, where=np.isfinite(values))
+    with np.errstate(all="ignore"):
+        sudden = np.flatnonzero(~(np.abs(np.diff(values, 6)) <= _SUDDEN * peak))
+    kept = np.arange(_FINE_PIECES + 3) % (_FINE_PIECES // _COARSE_PIECES) == 0
+    kept[(sudden // _SAMPLES_A_PIECE)[:, None] + np.arange(3)] = True
+    # An unround grid, on which no jump lies.
+    inner = (np.flatnonzero(kept[1:_FINE_PIECES]) + 1 - 0.0123457) / _FINE_PIECES
+    return start + span * np.concatenate([[0.0], inner, [1.0]])
 
 
 def checked_period(system: System, period: Any) -> float:
-    """`period` as a number, if every forcing and every pulse repeats with it.
-
-    A forcing is sampled: in the first dozen periods, in a few later ones, and between its breaks.
-    """
+    """`period` as a number, if every forcing and every pulse repeats with it."""
     if isinstance(period, bool) or not is_number(period):
         raise TypeError(f"period must be a number, such as 365, not {period!r}.")
     if not 0 < period < math.inf:
         raise ValueError(f"period is {period:g}. It must be positive and finite.")
-    for flux in system.pulses:
-        assert flux.schedule is not None
-        _check_schedule(flux.schedule, float(period), system.names[flux.flow])
+    for name, every in _intervals(system):
+        if not _is_whole(period / every):
+            raise ValueError(
+                f"{name} comes every {every:.10g}, so it does not have the period "
+                f"{period:.10g}. The period must be a whole multiple of that, and of any forcing's."
+            )
     for forcing in dict.fromkeys(flux.forcing for flux in system.fluxes + system.pulses):
         if isinstance(forcing, FunctionRate):
             _check_forcing(forcing, float(period))
     return float(period)
 
 
-def _check_schedule(schedule: Schedule, period: float, name: str) -> None:
-    if schedule.every is None:
-        raise ValueError(
-            f"{name} comes only at the times at=, so it has no period. Give it every=, or "
-            "simulate it."
-        )
-    count = period / schedule.every
-    if abs(count - round(count)) > 1e-9 * count:
-        raise ValueError(
-            f"{name} comes every {schedule.every:.10g}, so it does not have the period "
-            f"{period:.10g}. The period must be a whole multiple of that, and of any forcing's."
-        )
+def common_period(system: System) -> float:
+    """The shortest time after which all of a model's pulses repeat."""
+    intervals = sorted(_intervals(system), key=lambda pair: -pair[1])
+    (rarest, longest), count = intervals[0], 1
+    for name, every in intervals[1:]:
+        count *= Fraction(count * longest / every).limit_denominator(_MOST_INTERVALS).denominator
+        if count > _MOST_INTERVALS or not _is_whole(count * longest / every):
+            raise ValueError(
+                f"{rarest} comes every {longest:.10g} and {name} every {every:.10g}, so the pulses "
+                f"have no common period of up to {_MOST_INTERVALS * longest:.6g}. Make the "
+                "intervals whole multiples of one time, such as 1/3 for 0.333."
+            )
+    return count * longest
+
+
+def _intervals(system: System) -> list[tuple[str, float]]:
+    """The name of each `Pulse`, and the time from one to the next."""
+    schedules = {flux.flow: flux.schedule for flux in system.pulses}
+    intervals = []
+    for flow, schedule in schedules.items():
+        if schedule is None or schedule.every is None:
+            raise ValueError(
+                f"{system.names[flow]} comes only at the times at=, so it has no period. Give it "
+                "every=, or simulate it."
+            )
+        intervals.append((system.names[flow], schedule.every))
+    return intervals
+
+
+def _is_whole(count: float) -> bool:
+    return abs(count - round(count)) <= _WHOLE * count
 
 
 def _check_forcing(forcing: FunctionRate, period: float) -> None:
     edges = np.concatenate([[0.0], forcing.breaks, forcing.breaks[-1:] + period])
-    declared = edges[:-1] + 0.618034 * np.diff(edges)
-    sampled = period * np.add.outer(_LATER_PERIODS, _PHASES).ravel()
-    times = np.concatenate([sampled, declared, declared + period])
+    declared = edges[:-1] + _UNROUND * np.diff(edges)
+    sampled = [
+        period * np.add.outer(later, (np.arange(count) + _UNROUND) / count).ravel()
+        for count, later in _COMPARED.items()
+    ]
+    times = np.concatenate([*sampled, declared, declared + period])
     first, later = forcing.raw(times % period), forcing.raw(times)
     if (invalid := ~np.isfinite(first)).any():
         raise forcing.refuse((times[invalid][0] % period, first[invalid][0]), "time")
-    allowed = 1e-8 * np.abs(first).max() * np.maximum(times / period, 1.0)
+    allowed = _SAME_VALUE * np.abs(first).max() * np.maximum(times / period, 1.0)
     if (wrong := ~(np.abs(later - first) <= allowed)).any():
         k = int(wrong.argmax())
         raise ValueError(

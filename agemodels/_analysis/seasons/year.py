@@ -21,10 +21,9 @@ from agemodels._system.curves import (
 )
 from agemodels._system.fluxes import Factor, Flux
 from agemodels._system.functions import Feedback
+from agemodels._system.periods import scan_forcing
 from agemodels._system.rates import FunctionRate, Rate
 from agemodels._system.system import System
-
-_SCANNED_PIECES = 128  # a spike is seen if it lasts a thousandth of the period
 
 
 class Season(NamedTuple):
@@ -120,9 +119,7 @@ class Year:
         if not isinstance(forcing, FunctionRate):
             return forcing.at_time(0.0), False
         if forcing not in self._means:
-            scan = forcing.scan_on(np.linspace(0.0, self.period, _SCANNED_PIECES + 1))
-            if fault := scan.negative or scan.undefined:
-                raise forcing.refuse(fault, "time")
+            scan = scan_forcing(forcing, 0.0, self.period)
             series = scan.curve.coefficients
             mean = float(series[:, 0] @ np.diff(scan.curve.edges)) / self.period
             varies = max(np.ptp(series[:, 0]), np.abs(series[:, 1:]).max()) > 1e-13 * mean
