@@ -98,10 +98,16 @@ def _latex_text(text: str) -> str:
     for composed in text:
         for letter in _parts(composed):
             if letter in _ACCENTS and pieces:
-                pieces[-1] = f"{_ACCENTS[letter][1]}{{{pieces[-1]}}}"
+                pieces[-1] = _accented(pieces[-1], *_ACCENTS[letter])
             else:
                 pieces.append(_latex_letter(letter))
     return re.sub(r"-\{\}(?!-)", "-", "".join(pieces))
+
+
+def _accented(base: str, in_mathematics: str, in_text: str) -> str:
+    if base.isalpha():
+        return f"{in_text}{{{base}}}"
+    return rf"\ensuremath{{\{in_mathematics}{{\mbox{{{base}}}}}}}"
 
 
 def _latex_letter(letter: str) -> str:

@@ -44,7 +44,7 @@ def test_rendered_markdown_reads_as_the_text_did(ledger, tmp_path):
     [
         ("5% & $a_1$ #", r"5\% \& \$a\_1\$ \#"),
         (r"\input{x}", r"\textbackslash{}input\{x\}"),
-        ("ᾱ₀ < 1e-3", r"\={\ensuremath{\alpha}}\textsubscript{0} \ensuremath{<} 1e-3"),
+        ("ṽα₀ < 1e-3", r"\~{v}\ensuremath{\alpha}\textsubscript{0} \ensuremath{<} 1e-3"),
         ("a--b\n[c]", r"a-{}-b\newline{}{[}c{]}"),
     ],
 )
