@@ -7,7 +7,8 @@ import math
 import re
 from typing import NamedTuple
 
-from agemodels._data.sheet import Cell, Row, Sheet, as_text, parse
+from agemodels._data.cells import Cell, Row, as_text, parse
+from agemodels._data.sheet import Sheet
 
 _UNIT = re.compile(
     r"^aged? |(?:^|(?<=[\d+)]) ?)(years?|yrs?|y|months?|mo|weeks?|wks?|w|days?|d|hours?|h)\b"
@@ -16,12 +17,15 @@ _UNIT = re.compile(
 )
 _DATE = re.compile(r"\d+([-/.])\d+\1\d+([ T].*)?|\d+[-/. ]+[a-z]{3}\.?|[a-z]{3}[-/. ]+\d+", re.I)
 _AGE = r"\d+(?:[.,]\d+)?"
+FIRST_AGE_ONLY = re.compile(rf"({_AGE}) ?[-–]")
 _BANDS = [
     re.compile(pattern, re.I)
     for pattern in (
         rf"(?P<low>{_AGE}) ?(?:[-‐‑–—_]|to) ?(?P<high>{_AGE})",
         rf"\[(?P<low>{_AGE}) ?[,;] ?(?P<end>{_AGE}|inf) ?\)",
         rf"(?:<|under|less than) ?(?P<end>{_AGE})",
+        rf"(?:<=|≤) ?(?P<high>{_AGE})",
+        rf"(?P<high>{_AGE}) (?:and|or|&) (?:under|younger|less|below)",
         rf"(?P<low>{_AGE}) ?(?:\+|plus|(?:and|or|&) (?:over|older|more|above|up))",
         rf"(?:>=|≥) ?(?P<low>{_AGE})",
     )
@@ -61,26 +65,37 @@ def is_date(cell: Cell) -> bool:
     return band_in(cell) is None and bool(_DATE.fullmatch(as_text(cell)))
 
 
-def read_bands(sheet: Sheet, rows: list[Row], at: int) -> list[Band]:
-    """The ages in column `at`, which must all have one unit."""
-    bands, units = [], {}
-    for row in rows:
-        cell = row.cells[at]
-        band = band_in(cell, sheet.decimal or ".")
-        if is_date(cell):
+def read_band(sheet: Sheet, row: Row, at: int, stepped: bool) -> Band:
+    """The age in column `at`. If the table is `stepped`, 12- names a band by its first age."""
+    cell = row.cells[at]
+    if is_date(cell):
+        raise sheet.fault(
+            f"the age {cell!r} is a date. Spreadsheets do that to bands such as 5-9: format "
+            "the column as text and type them again. For true dates, read the file with pandas "
+            "and give am.Table the days, (dates - dates[0]) / np.timedelta64(1, 'D').",
+            row,
+        )
+    if dashed := FIRST_AGE_ONLY.fullmatch(as_text(cell)):
+        if not stepped:
             raise sheet.fault(
-                f"the age {cell!r} is a date. Spreadsheets do that to bands such as 5-9: format "
-                "the column as text and type them again. For true dates, read the file with pandas "
-                "and give am.Table the days, (dates - dates[0]) / np.timedelta64(1, 'D').",
+                f"{cell!r} names a band by one age. Say what the table is, as in "
+                "kind='fertility', or pass steps=True to hold each value until the next age.",
                 row,
             )
-        if band is None or not 0 <= band.low <= band.high or band.low == math.inf:
-            raise sheet.fault(f"{cell!r} is not an age. Write it as 5, 5-9 or 85+.", row)
-        units.update({unit[0].lower(): unit for unit in _UNIT.findall(as_text(cell)) if unit})
+        cell = dashed[1]
+    band = band_in(cell, sheet.decimal or ".")
+    if band is None or not 0 <= band.low <= band.high or band.low == math.inf:
+        raise sheet.fault(f"{cell!r} is not an age. Write it as 5, 5-9 or 85+.", row)
+    return band
+
+
+def refuse_mixed_units(sheet: Sheet, rows: list[Row], at: int) -> None:
+    """The ages in column `at` must all have one unit."""
+    units: dict[str, str] = {}
+    for row in rows:
+        units.update({x[0].lower(): x for x in _UNIT.findall(as_text(row.cells[at])) if x})
         if len(units) > 1:
             raise sheet.fault(f"the ages mix {' and '.join(units.values())}. Use one unit.", row)
-        bands.append(band)
-    return bands
 
 
 def end_of_bands(sheet: Sheet, bands: list[Band], rows: list[Row]) -> float:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from agemodels._data.bands import Band, band_in, is_date
-from agemodels._data.sheet import Row, Sheet, as_text, counts_up, is_numeric, value_columns
+from agemodels._data.blocks import start_of_numbers
+from agemodels._data.cells import Row, as_text, counts_up, is_numeric, value_columns, words
+from agemodels._data.kinds import kinds_named
+from agemodels._data.sheet import Sheet
 
 AGE = re.compile(r"ages?([ _.]?(group|band|class))?( in \w+|_years| ?[(\[].*)?", re.I)
-_TIME = re.compile(
-    r"[atx]|tau|(.*[\W_])?(age|time|hour|day|week|month|year|delay|lag)s?([\W_].*)?", re.I
-)
+_TIME = re.compile(r"[atx]|tau|(.* )?(age|time|hour|day|week|month|year|delay|lag)s?( .*)?")
 _RATE = re.compile(r"(\bper|_per|/)[ _]?(hour|day|week|month|year)|rate", re.I)
+_CALENDAR_YEARS = range(1700, 2200)
 _ROW_NUMBERS = re.compile(r"|unnamed: 0|index|id|row|no\.?|#|\.\.\.1|(?-i:X)", re.I)
 
 
@@ -26,13 +27,17 @@ class Columns(NamedTuple):
     ages: int
     values: int
 
+    def name(self, k: int) -> str:
+        """The heading of a column, or else its position."""
+        return as_text(self.header.cells[k]) or f"column {k}"
+
 
 def find_columns(
-    sheet: Sheet, column: str | int | None, ages: str | int | None, where: Mapping[str, Any] | None
+    sheet: Sheet, column: str | int | None, ages: str | int | None, kind: str | None
 ) -> Columns:
     """See `Table.read` for the arguments."""
     header, rows = _header_and_rows(sheet, {str(x) for x in (column, ages) if isinstance(x, str)})
-    rows = sheet.select(header, rows, where)
+    rows = sheet.select(header, rows)
     _refuse_lying_in_rows(sheet, header, rows, column)
     chosen = None if column is None else sheet.column(header, column)
     at = _age_column(sheet, header, rows, chosen) if ages is None else sheet.column(header, ages)
@@ -51,11 +56,15 @@ def find_columns(
         raise sheet.fault(f"the column {column!r} holds the ages. Name theirs with ages=.")
     if chosen is None:
         holding = [k for k in holding if k > at or not _ROW_NUMBERS.fullmatch(names[k])]
-        if len(holding) != 1:
-            choices = f"Pass column=, one of {[names[k] or k for k in holding]}."
-            raise sheet.fault(
-                f"{len(holding)} columns hold values. {choices if holding else 'Add one.'}"
-            )
+        holding = [k for k in holding if k > at or not _is_date_of_table(rows, k)] or holding
+        holding = [k for k in holding if kind in kinds_named(names[k])] or holding
+        if not holding:
+            raise sheet.fault("0 columns hold values. Add one.")
+        if len(holding) > 1:
+            choices = [names[k] if names[k] and names.count(names[k]) == 1 else k for k in holding]
+            repeated = names.count(names[at]) > 1 and sheet.blocks()
+            remedy = repeated or f" Pass column=, one of {choices}."
+            raise sheet.fault(f"{len(holding)} columns hold values.{remedy}")
         chosen = holding[0]
     return Columns(header, rows, at, chosen)
 
@@ -74,7 +83,7 @@ def _header_and_rows(sheet: Sheet, named: set[str]) -> tuple[Row, list[Row]]:
         # A row of units may come between the header and the data.
         if headed and (starts := [m for m, r in enumerate(rows[n + 1 : n + 3]) if holds_data(r)]):
             return header, rows[n + 1 + starts[0] :]
-    start = next((n for n, row in enumerate(rows) if is_aged(row)), len(rows) - 1)
+    start = next((n for n, row in enumerate(rows) if is_aged(row)), start_of_numbers(rows))
     # A row of values whose age is mistyped must not pass for a header; years and pandas' 0 may.
     while start and any(
         is_numeric(cell) and not re.fullmatch(r"(19|20)\d\d", as_text(cell))
@@ -92,6 +101,13 @@ def _rising(cells: Any) -> list[Band]:
     return bands if ordered and len(bands) == len(cells) else []
 
 
+def _is_date_of_table(rows: list[Row], k: int) -> bool:
+    """Whether a column repeats calendar years or periods, and so says which table a row is of."""
+    cells = {row.cells[k] for row in rows}
+    years = ((band := band_in(cell)) and band.low in _CALENDAR_YEARS for cell in cells)
+    return len(cells) < len(rows) and all(years)
+
+
 def _refuse_lying_in_rows(sheet: Sheet, header: Row, rows: list[Row], column: object) -> None:
     top = header if header.filled and len(rows) == 1 else rows[0]
     alone = len(rows) == 1 and not header.filled and len(top.filled) > 2
@@ -107,9 +123,13 @@ def _age_column(sheet: Sheet, header: Row, rows: list[Row], chosen: int | None) 
     """The column headed 'age', or else the first, unless another is plainly the one."""
     names = list(map(as_text, header.cells))
     if headed := [k for k, name in enumerate(names) if AGE.fullmatch(name)]:
-        return headed[0]
+        # Tables that stand side by side each have their own ages.
+        before = [k for k in headed if names[k] == names[headed[0]] and k < (chosen or 0)]
+        return max(before, default=headed[0])
     columns = list(zip(*(row.cells for row in rows), strict=True))
     aged = [k for k, cells in enumerate(columns) if any(is_numeric(c) or band_in(c) for c in cells)]
+    if len(undated := [k for k in aged if not _is_date_of_table(rows, k)]) > 1:
+        aged = undated
     if any(map(is_date, columns[0])):
         first = 0
     elif aged and (aged[0] == 0 or len(aged) > 1):
@@ -119,7 +139,8 @@ def _age_column(sheet: Sheet, header: Row, rows: list[Row], chosen: int | None) 
 
     def is_clock(k: int) -> bool:
         banded = any(band_in(cell) and not is_numeric(cell) for cell in columns[k])
-        return banded or bool(_TIME.fullmatch(names[k]) and not _RATE.search(names[k]))
+        timed = _TIME.fullmatch(" ".join(words(names[k])) if names[k][2:] else names[k].lower())
+        return banded or bool(timed and not _RATE.search(names[k]))
 
     others = [k for k in aged if k not in (first, chosen)]
     clocks = [k for k in others if is_clock(k)]

@@ -5,14 +5,23 @@ from __future__ import annotations
 import itertools
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from agemodels._data.sheet import TOTAL, Row, Sheet, as_text, counts_up, is_numeric, value_columns
+from agemodels._data.blocks import TOTAL, start_of_numbers
+from agemodels._data.cells import Row, as_text, counts_up, is_numeric, value_columns, words
+from agemodels._data.sheet import Sheet
 
-_THE_CONTACT = re.compile(r"^to\b|^to_|con?tact(?!or|er)|^cnt|target|^col", re.I)
+# Words that tell the two columns of groups apart. The first pair decides in contact_from.
+_PERSON_AND_CONTACT = [
+    ("from", "to"),
+    (
+        "participant|part|respondent|contactor|contacter|contacting|ego|source|row",
+        "contacts?|con?tactee|contacted|cnt|cont|alter|target|col|column",
+    ),
+]
 
 
 def read_contacts(
@@ -20,6 +29,9 @@ def read_contacts(
     *,
     column: str | int | None = None,
     where: Mapping[str, Any] | None = None,
+    person: str | int | None = None,
+    block: str | int | None = None,
+    skip: int | Iterable[int] = (),
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -37,7 +49,9 @@ def read_contacts(
     path : str or path
     column, where : optional
         As in `Table.read`, for a file with a line for each pair.
-    sheet, decimal, encoding : optional
+    person : str or int, optional
+        In such a file, the heading or the position of the person's own group.
+    block, skip, sheet, decimal, encoding : optional
         As in `Table.read`.
 
     Returns
@@ -45,22 +59,29 @@ def read_contacts(
     array or DataFrame
         A DataFrame, with its columns in the order of its rows, if the file labels the groups.
     """
-    file = Sheet(path, sheet, decimal, encoding)
-    if not (found := _from_pairs(file, column, where)):
-        if column is not None or where is not None:
+    file = Sheet(
+        path, sheet=sheet, block=block, skip=skip, where=where, decimal=decimal, encoding=encoding
+    )
+    if not (found := _from_pairs(file, column, person)):
+        if (column, where, person) != (None, None, None):
             raise file.fault(
-                "column= and where= are for a file with a line for each pair of groups."
+                "column=, where= and person= are for a file with a line for each pair of groups."
+                + file.blocks()
             )
         found = _without_labels(_labels_first(file.rows))
     across, down, rows = found
     file.settle_decimal(cell for row in rows for cell in row.cells)
-    matrix = np.array([[file.number(row, j) for j in range(len(row.cells))] for row in rows])
-    if matrix.shape[0] != matrix.shape[1]:
-        raise file.fault(
-            f"a contact matrix must be square, but this has {len(matrix)} rows of "
-            f"{matrix.shape[1]} numbers. Give one row and one column for each group, or a line for "
-            "each pair, with the groups spelt alike in its two columns of labels."
+    height, width = len(rows), len(rows[0].cells)
+    if height != width:
+        remedy = file.blocks() or (
+            " Give one row and one column for each group, or a line for each pair, with the groups "
+            "spelt alike in its two columns of labels. skip= leaves out lines, by their numbers."
         )
+        raise file.fault(
+            f"a contact matrix must be square, but this has {height} rows of {width} numbers."
+            + remedy
+        )
+    matrix = np.array([[file.number(row, j) for j in range(width)] for row in rows])
     for labels in (across, down):
         for label in labels:
             if not label or labels.count(label) > 1:
@@ -86,15 +107,8 @@ def read_contacts(
     return pd.DataFrame(matrix, index=labels, columns=labels)
 
 
-def _first_with_numbers(rows: list[Row]) -> int:
-    start = len(rows) - 1
-    while start and any(map(is_numeric, rows[start - 1].cells)):
-        start -= 1
-    return start
-
-
 def _from_pairs(
-    file: Sheet, column: str | int | None, where: Mapping[str, Any] | None
+    file: Sheet, column: str | int | None, own: str | int | None
 ) -> tuple[list[str], list[str], list[Row]] | None:
     """As `_without_labels`, if two columns hold the same labels, each several times."""
     start = next(n for n, row in enumerate(file.rows) if any(map(is_numeric, row.cells)))
@@ -115,21 +129,23 @@ def _from_pairs(
             break
     else:
         return None
-    if _THE_CONTACT.search(names[person]) and not _THE_CONTACT.search(names[contact]):
+    if _contact_comes_first(file, header, person, contact, own):
         person, contact = contact, person
-    rows = file.select(header, rows, where)
+    rows = file.select(header, rows)
     file.refuse_several_tables(header, rows, [person, contact])
     holding = [k for k in value_columns(rows) if k not in (person, contact) and (k or names[k])]
     if column is None and len(holding) != 1:
         choices = [names[k] or k for k in holding]
-        raise file.fault(f"{len(holding)} columns hold values. Pass column=, one of {choices}.")
+        repeated = names.count(names[person]) > 1 and file.blocks()
+        remedy = repeated or f" Pass column=, one of {choices}."
+        raise file.fault(f"{len(holding)} columns hold values.{remedy}")
     chosen = holding[0] if column is None else file.column(header, column)
     file.settle_decimal(row.cells[chosen] for row in rows)
     rates: dict[tuple[str, ...], float] = {}
     for row in rows:
         pair = as_text(row.cells[person]), as_text(row.cells[contact])
         if pair in rates:
-            raise file.fault(f"the pair {pair} is given twice. Keep one.", row)
+            raise file.fault(f"the pair {pair} is given twice.{file.blocks() or ' Keep one.'}", row)
         rates[pair] = file.number(row, chosen)
     order = list(dict.fromkeys(label for pair in rates for label in pair))
     order = [group for group in order if not TOTAL.fullmatch(group)]
@@ -139,9 +155,36 @@ def _from_pairs(
     return order, order, [Row(0, [rates[k, j] for j in order]) for k in order]
 
 
+def _contact_comes_first(
+    file: Sheet, header: Row, first: int, second: int, own: str | int | None
+) -> bool:
+    """Whether the person's `own` group is in the `second` of the two columns of groups."""
+    names = [as_text(header.cells[k]) or k for k in (first, second)]
+    if own is not None:
+        if (chosen := file.column(header, own)) not in (first, second):
+            raise file.fault(f"person= must be one of the two columns of groups, {names}.")
+        return chosen == second
+
+    def says(k: int, pattern: str) -> bool:
+        return any(re.fullmatch(pattern, word) for word in words(as_text(header.cells[k])))
+
+    for person, contact in _PERSON_AND_CONTACT:
+        in_order = says(first, person) + says(second, contact)
+        swapped = says(second, person) + says(first, contact)
+        if swapped > in_order:
+            file.doubt(
+                f"by the headings, {names[1]!r} is the person's group and {names[0]!r} that of "
+                "their contacts, and so it was read, though the person usually comes first. Pass "
+                f"person={names[1]!r} to confirm it, or person={names[0]!r} for the transpose."
+            )
+        if swapped != in_order:
+            return swapped > in_order
+    return False
+
+
 def _labels_first(rows: list[Row]) -> list[Row]:
     """Move a column of labels to the left, and drop columns of totals, notes and row numbers."""
-    start = _first_with_numbers(rows)
+    start = start_of_numbers(rows)
     columns = [list(map(as_text, cells)) for cells in zip(*(r.cells for r in rows), strict=True)]
     # Headings that are numbers make the header look like the first row of the matrix.
     head = start - 1 if start and not any(TOTAL.fullmatch(c[start]) for c in columns) else start
@@ -158,7 +201,7 @@ def _labels_first(rows: list[Row]) -> list[Row]:
 
 def _without_labels(rows: list[Row]) -> tuple[list[str], list[str], list[Row]]:
     """The labels of the columns and of the rows, empty if there are none, and the numbers."""
-    start = _first_with_numbers(rows)
+    start = start_of_numbers(rows)
     width = max(k + 1 for row in rows[start:] for k, cell in enumerate(row.cells) if cell != "")
     while rows[start + 1 :] and len(rows[start].filled) < width - 1:
         start += 1  # past a title with a year in it

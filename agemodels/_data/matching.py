@@ -7,9 +7,10 @@ import re
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agemodels._data.bands import Band, band_in, unit_in
-from agemodels._data.sheet import counts_up
+from agemodels._data.cells import counts_up
 from agemodels._language.forms import Array
 from agemodels._language.groups import Groups
 
@@ -62,7 +63,7 @@ def _per_year(name: str) -> float:
 def _fit(bands: list[Band], scales: Array, edges: Array, slack: float) -> bool:
     """Whether the n labels, each times its scale, are the bands between the n + 1 edges."""
 
-    def at(ages: Array, targets: Array) -> Array:
+    def at(ages: Array, targets: Array) -> NDArray[np.bool_]:
         return np.isclose(ages * scales, targets, rtol=slack, atol=0) | (targets == math.inf)
 
     low, high, loose = np.array(bands, dtype=float).T

@@ -9,12 +9,24 @@ import itertools
 import math
 import os
 import re
-import unicodedata
-import zipfile
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from agemodels._data.blocks import TOTAL, names_of, possible_blocks, stacked, table_alone
+from agemodels._data.cells import (
+    Cell,
+    Row,
+    as_text,
+    count_numbers,
+    counts_up,
+    is_numeric,
+    parse,
+    tidy,
+)
+from agemodels._data.workbook import read_sheets, uncomputed_formulas
 from agemodels._language.errors import unknown_name, warn_of_input
 from agemodels._language.forms import describe_bad
 
@@ -27,79 +39,30 @@ _MARKS = [  # UTF-32 comes first, as its mark begins with that of UTF-16.
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
-_CLEAN = str.maketrans({"\u2212": "-", **dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a")})
-TOTAL = re.compile(r"(grand |row |column )?totals?:?|sum|all( ages| groups)?", re.I)
-_NOTE = re.compile(r"(sources?|notes?) ?:.*", re.I)
-_UNIT = re.compile(
-    r"[-–%]?|[(\[].*[)\]]|units?|.*(\bper |/ ?)(unit|day|week|month|year|person|\d).*"
-    r"|(in )?(days|weeks|months|years)",
-    re.I,
-)
-_NUMBER = {
-    point: re.compile(
-        rf"(?P<sign>[+-]?)(?=\{point}?\d)"
-        rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[{gap} '’])\d{{3}}(?:(?P=gap)\d{{3}})*)"
-        rf"(?:\{point}(?P<fraction>\d*))?(?P<power>[eE][+-]?\d+)?(?P<percent> ?%)?"
-    )
-    for point, gap in (".,", ",.")
-}
-
-Cell = str | float
-"""Text, which is empty for a blank, or a number that a workbook stored as a number."""
-
-
-class Row(NamedTuple):
-    """The cells on one line of the file. Lines count from 1."""
-
-    line: int
-    cells: list[Cell]
-
-    @property
-    def filled(self) -> list[Cell]:
-        """The cells that are not blank."""
-        return [cell for cell in self.cells if cell != ""]
-
-
-def parse(cell: Cell, decimal: str) -> float | None:
-    """The number in a cell, given its decimal mark, or None."""
-    if isinstance(cell, float):
-        return cell
-    if not (match := _NUMBER[decimal].fullmatch(cell)):
-        return None
-    whole = match["whole"].replace(match["gap"] or " ", "")
-    value = float(f"{match['sign']}{whole}.{match['fraction'] or 0}{match['power'] or ''}")
-    return value / 100 if match["percent"] else value
-
-
-def is_numeric(cell: Cell) -> bool:
-    """Whether a cell holds a number, with either decimal mark."""
-    return parse(cell, ".") is not None or parse(cell, ",") is not None
-
-
-def as_text(cell: Cell) -> str:
-    """A cell as a label."""
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
-
-
-def counts_up(cells: Sequence[Cell], *firsts: int) -> bool:
-    """Whether the cells are row numbers that begin at one of `firsts`."""
-    numbers = list(map(as_text, cells))
-    return any(numbers == [str(first + k) for k in range(len(cells))] for first in firsts)
-
-
-def value_columns(rows: Sequence[Row]) -> list[int]:
-    """The columns that are at least half numbers. The others hold labels or notes."""
-    columns = enumerate(zip(*(row.cells for row in rows), strict=True))
-    return [k for k, cells in columns if 2 * sum(map(is_numeric, cells)) >= len(cells)]
+_MOST_BLOCKS_LISTED = 12
 
 
 class Sheet:
-    """The rows of a file, all of one length, without blanks, titles, units, totals and notes."""
+    """One block of a file. See `Table.read` for the arguments.
+
+    Attributes
+    ----------
+    rows : list of Row
+        All of one length, without blanks, titles, units, totals and notes.
+    skipped : list of Row
+        Those that `skip` left out, with the same columns.
+    whole : list of Row
+        Every row of the file, with its titles and notes.
+    """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
+        *,
         sheet: str | int | None,
+        block: str | int | None,
+        skip: int | Iterable[int],
+        where: Mapping[str, Any] | None,
         decimal: str | None,
         encoding: str | None,
     ) -> None:
@@ -107,58 +70,93 @@ class Sheet:
             raise TypeError(f"path must be the name of a file, not a {type(path).__name__}.")
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+        if not isinstance(where, Mapping | None):
+            raise TypeError(
+                f"where must map headings to values, as {{'Year': 2020}}, not {where!r}."
+            )
+        self.skip = list(skip) if isinstance(skip, Iterable) else [skip]
+        if not all(isinstance(line, Integral) and line > 0 for line in self.skip):
+            raise ValueError(f"skip must list numbers of lines, counted from 1, not {skip!r}.")
         self.path, self.decimal, self.separator = Path(path).expanduser(), decimal, ""
-        content = self._content()
-        if content.startswith(b"PK\x03\x04"):
-            rows = _tidy(self._workbook(content, sheet))
-        elif content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise self.fault("this is an xls or a locked workbook. Save it as xlsx or CSV.")
-        elif sheet is not None:
-            raise self.fault("this is a text file, which has no sheets. Leave out sheet=.")
-        else:
-            rows = self._split(self._decode(content, encoding))
-        rows = _table_alone(rows)
-        if not _count_numbers(rows):
+        self.where: dict[Any, Any] = dict(where or {})
+        self.block = block
+        self._formulas: Counter[int] = Counter()
+        self.whole = self._read(sheet, encoding)
+        self._refuse_lost_formulas()
+        chosen = self.whole if block is None or not self.whole else self._chosen_block(block)
+        rows = table_alone([row for row in chosen if row.line not in self.skip])
+        if not count_numbers(rows):
             raise self.fault(
                 "found no table of numbers. It needs two columns or more, separated by commas, "
                 "semicolons or tabs."
             )
-        used = sorted({k for row in rows for k, cell in enumerate(row.cells) if cell != ""})
-        self.rows = [
-            Row(line, [cells[k] if k < len(cells) else "" for k in used]) for line, cells in rows
-        ]
+        # where= picks its rows from the whole file, whatever stands between them.
+        if block is None and not where and len(blocks := stacked(rows)) > 1:
+            raise self.fault(f"a second block of numbers begins.{self.blocks()}", blocks[1][0])
+        self._used = sorted({k for row in rows for k, cell in enumerate(row.cells) if cell != ""})
+        self.rows = list(map(self._used_cells, rows))
+        self.skipped = [self._used_cells(row) for row in chosen if row.line in self.skip]
 
     def fault(self, problem: str, row: Row | None = None) -> ValueError:
         """An error that names the file and the line."""
+        if self._formulas and (row is None or row.line in self._formulas):
+            problem += (
+                " Formulas that have no stored value count as blank: open the workbook in a "
+                "spreadsheet program, and save it."
+            )
         return ValueError(f"{self.path.name}{f', line {row.line}' if row else ''}: {problem}")
 
     def doubt(self, problem: str) -> None:
         """Warn, in the name of the file."""
         warn_of_input(f"{self.path.name}: {problem}")
 
+    def blocks(self) -> str:
+        """How to choose a block, to end a message. Empty if there is no choice."""
+        if self.block is not None or len(blocks := possible_blocks(self.whole)) < 2:
+            return ""
+        choices = [
+            f"block={k} ({name!r})" if name else f"block={k}"
+            for k, name in enumerate(names_of(blocks))
+        ]
+        listed = ", ".join(choices[:_MOST_BLOCKS_LISTED])
+        return f" Choose one of the file's {len(blocks)} blocks, in reading order: {listed}."
+
+    def skipping(self, lines: Iterable[int]) -> str:
+        """How to leave out some more lines, to end a message."""
+        return f" To go without such rows, pass skip={sorted({*map(int, self.skip), *lines})}."
+
     def column(self, header: Row, name: str | int) -> int:
         """The position of a column that is given by its heading, or by that position."""
         names = list(map(as_text, header.cells))
         if isinstance(name, int) and 0 <= name < len(names):
+            if names[name] and self._used[name] - self._used[0] != name:
+                self._doubt_position(name, names)
             return name
-        if names.count(str(name)) > 1:
-            raise self.fault(f"two columns are headed {name!r}. Give its position instead.")
-        if str(name) not in names:
+        found = [k for k, heading in enumerate(names) if heading == str(name)]
+        if len(found) > 1:
+            remedy = self.blocks() or f" Give the position of one instead: {found}."
+            raise self.fault(f"{len(found)} columns are headed {name!r}.{remedy}")
+        if not found:
             raise self.fault(
                 unknown_name("column", name, (x or str(k) for k, x in enumerate(names)))
             )
-        return names.index(str(name))
+        return found[0]
 
-    def select(self, header: Row, rows: list[Row], where: Mapping[str, Any] | None) -> list[Row]:
-        """The rows that `where` asks for, with the cells that it went by left blank."""
-        if not isinstance(where, Mapping | None):
-            raise TypeError(
-                f"where must map headings to values, as {{'Year': 2020}}, not {where!r}."
+    def _doubt_position(self, position: int, names: list[str]) -> None:
+        is_unique = names.count(names[position]) == 1
+        if is_unique or self.blocks():
+            self.doubt(
+                f"position {position} is the column {names[position]!r}, as empty columns are not "
+                f"counted. Give the heading instead.{'' if is_unique else self.blocks()}"
             )
-        for name, value in (where or {}).items():
+
+    def select(self, header: Row, rows: list[Row]) -> list[Row]:
+        """The rows that `where` asks for, with the cells that it went by left blank."""
+        for name, value in self.where.items():
             k = self.column(header, name)
-            held = [as_text(row.cells[k]) for row in rows]
-            wanted = as_text(value) if isinstance(value, float) else str(value)
+            # pandas writes the year 2020 as 2020.0, if its column has a gap.
+            held = [as_text(row.cells[k]).removesuffix(".0") for row in rows]
+            wanted = (as_text(value) if isinstance(value, float) else str(value)).removesuffix(".0")
             if wanted not in held:
                 raise self.fault(unknown_name(str(name), wanted, dict.fromkeys(held)))
             kept = itertools.compress(rows, (text == wanted for text in held))
@@ -185,7 +183,7 @@ class Sheet:
             first = {as_text(header.cells[k]) or k: as_text(rows[0].cells[k]) for k in chosen}
             raise self.fault(
                 f"this holds several tables, one for each {' and '.join(map(str, first))}. Choose "
-                f"one, as in where={first}."
+                f"one, as in where={self.where | first}."
             )
 
     def settle_decimal(self, cells: Iterable[Cell]) -> None:
@@ -222,6 +220,42 @@ class Sheet:
             raise self.fault(f"a value is {describe_bad(value)}. Give 0 or more.", row)
         return value
 
+    def _used_cells(self, row: Row) -> Row:
+        return Row(row.line, [row.cells[k] if k < len(row.cells) else "" for k in self._used])
+
+    def _chosen_block(self, block: str | int) -> list[Row]:
+        blocks = possible_blocks(self.whole)
+        names = names_of(blocks)
+        if isinstance(block, Integral) and 0 <= block < len(blocks):
+            return blocks[block]
+        if not block or str(block) not in names:
+            raise self.fault(
+                unknown_name("block", block, (x or str(k) for k, x in enumerate(names)))
+            )
+        return blocks[names.index(str(block))]
+
+    def _refuse_lost_formulas(self) -> None:
+        """A row of formulas without values would pass for an empty row, or for a note."""
+        if not self._formulas:
+            return
+        kept = [row.line for row in table_alone(self.whole)]
+        totals = [row.line for row in self.whole if TOTAL.fullmatch(as_text(row.filled[0]))]
+        lost = sorted(self._formulas.keys() - {*kept, *totals, *self.skip})
+        # One formula above the table is part of its title.
+        lost = [n for n in lost if self._formulas[n] > 1 or n > min(kept, default=0)]
+        if lost:
+            raise self.fault(f"this row holds formulas.{self.skipping(lost)}", Row(lost[0], []))
+
+    def _read(self, sheet: str | int | None, encoding: str | None) -> list[Row]:
+        content = self._content()
+        if content.startswith(b"PK\x03\x04"):
+            return tidy(self._workbook(content, sheet))
+        if content.startswith(b"\xd0\xcf\x11\xe0"):
+            raise self.fault("this is an xls or a locked workbook. Save it as xlsx or CSV.")
+        if sheet is not None:
+            raise self.fault("this is a text file, which has no sheets. Leave out sheet=.")
+        return self._split(self._decode(content, encoding))
+
     def _content(self) -> bytes:
         if (size := self.path.stat().st_size) <= _MOST_BYTES:
             with self.path.open("rb") as file:
@@ -251,11 +285,11 @@ class Sheet:
             lines = io.StringIO(part, newline=None)
             reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
             try:
-                return _tidy(Row(reader.line_num, list(cells)) for cells in reader)
+                return tidy(Row(reader.line_num, list(cells)) for cells in reader)
             except csv.Error as fault:
                 raise self.fault(f"{fault}. Look for a quotation mark left open.") from None
 
-        scores = {mark: _count_numbers(cut(text[:50_000], mark)) for mark in "\t;|, "}
+        scores = {mark: count_numbers(cut(text[:50_000], mark)) for mark in "\t;|, "}
         scores[" "] //= 2  # Spaces also part the words of a title and the thousands of a number.
         self.separator = max(scores, key=lambda mark: scores[mark])
         rows = cut(text, self.separator)
@@ -278,85 +312,19 @@ class Sheet:
         return rows
 
     def _workbook(self, content: bytes, sheet: str | int | None) -> list[Row]:
-        import pandas as pd  # slow to import
-
         try:
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                if sum(part.file_size for part in archive.infolist()) > _MOST_UNPACKED_BYTES:
-                    raise ValueError("it unpacks to more than the limit of 500 MB")
-            frames = pd.read_excel(
-                io.BytesIO(content), None, header=None, dtype=object, na_filter=False
-            )
+            pages = read_sheets(content, _MOST_UNPACKED_BYTES)
         except Exception as fault:  # A damaged archive fails in many ways.
             raise self.fault(f"cannot be read as xlsx ({fault}). Save it again.") from None
-        pages = {
-            str(name): [
-                Row(line, list(map(_workbook_cell, cells)))
-                for line, cells in enumerate(frame.to_numpy().tolist(), start=1)
-            ]
-            for name, frame in frames.items()
-        }
         names = list(pages)
         if sheet is None:
-            names = [name for name in names if _count_numbers(pages[name]) > 1] or names[:1]
+            names = [name for name in names if count_numbers(pages[name]) > 1] or names[:1]
             if len(names) > 1:
                 raise self.fault(f"several sheets hold numbers. Pass sheet=, one of {names}.")
-            return pages[names[0]]
-        if isinstance(sheet, int) and 0 <= sheet < len(names):
-            return pages[names[sheet]]
+            sheet = names[0]
+        elif isinstance(sheet, int) and 0 <= sheet < len(names):
+            sheet = names[sheet]
         if str(sheet) not in pages:
             raise self.fault(unknown_name("sheet", sheet, names))
+        self._formulas = uncomputed_formulas(content, str(sheet))
         return pages[str(sheet)]
-
-
-def _workbook_cell(value: Any) -> Cell:
-    if isinstance(value, float) and math.isnan(value):
-        return "#ERROR"  # pandas reads every failed formula as NaN.
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    return float(value) if is_number else str(value)
-
-
-def _trim(cell: Cell) -> Cell:
-    if isinstance(cell, float):
-        return cell
-    return " ".join(unicodedata.normalize("NFC", cell).translate(_CLEAN).split())
-
-
-def _tidy(rows: Iterable[Row]) -> list[Row]:
-    """Trim each cell, and drop blank lines and comments."""
-    trimmed = (Row(line, list(map(_trim, cells))) for line, cells in rows)
-    return [row for row in trimmed if row.filled and not re.match("#( |$)", as_text(row.cells[0]))]
-
-
-def _count_numbers(rows: Sequence[Row]) -> int:
-    return sum(sum(map(is_numeric, row.cells)) for row in rows if len(row.filled) > 1)
-
-
-def _is_title(row: Row) -> bool:
-    return len(row.filled) == 1 and not re.fullmatch(r"[\W\d]+", as_text(row.filled[0]))
-
-
-def _is_note(row: Row) -> bool:
-    """A row that starts with an age is no note, even if it lacks its value."""
-    first = as_text(row.filled[0])
-    is_data = any(map(is_numeric, row.cells)) or re.search(r"^\W?\d|\d\+", first)
-    return bool(_NOTE.fullmatch(first)) or not is_data
-
-
-def _table_alone(rows: list[Row]) -> list[Row]:
-    """Without the title above it, a row of units, its total and the notes below it."""
-    totals = [
-        row
-        for row in rows
-        if TOTAL.fullmatch(as_text(row.filled[0])) and any(map(is_numeric, row.cells))
-    ]
-    # Many such rows are a table of their own, such as that for both sexes.
-    rows = [row for row in rows if len(totals) > 2 or row not in totals]
-    while rows and _is_note(rows[-1]):
-        rows.pop()
-    rows = list(itertools.dropwhile(_is_title, rows))
-    for n, row in enumerate(rows[1:3], start=1):
-        units = [as_text(cell) for cell in row.cells[1:]]
-        if _is_note(row) and any(units) and all(map(_UNIT.fullmatch, units)):
-            return rows[:n] + rows[n + 1 :]
-    return rows

@@ -6,7 +6,7 @@ import datetime
 import math
 import numbers
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -295,39 +295,55 @@ class Table(_Arithmetic):
         path: str | os.PathLike[str],
         column: str | int | None = None,
         *,
+        kind: str | None = None,
+        per: float | None = None,
         ages: str | int | None = None,
         where: Mapping[str, Any] | None = None,
         steps: bool | None = None,
         distribution: bool | None = None,
         counts: bool = False,
         oldest: float | None = None,
+        block: str | int | None = None,
+        skip: int | Iterable[int] = (),
         sheet: str | int | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> Table:
         """Read a rate or a density by age from a CSV, TSV or xlsx file.
 
-        Single ages are interpolated. Bands such as 5-9 give steps, and 0 outside the bands.
+        Without a `kind`, single ages are interpolated, and bands such as 5-9 give steps, with 0
+        outside the bands. A notebook shows the result with a line on how it was read.
 
         Parameters
         ----------
         path : str or path
         column : str or int, optional
             The heading of the values, or their position from 0, if there is a choice.
+        kind : {"death rate", "death chance", "fertility"}, optional
+            What the values are: mx, qx or ASFR in a demographer's table. Each holds until the next
+            age, and a chance becomes the rate that gives it. A death rate continues after the
+            last age, and fertility stops there.
+        per : float, optional
+            The values are for this many people, such as 1000. With a `kind`, the default is what
+            the file says, or else 1.
         ages : str or int, optional
-            Likewise for the ages. The default is the column headed "age", or else the first that
-            is not the row numbers.
+            The heading or position of the ages. The default is the column headed "age", or else
+            the first that is not the row numbers.
         where : {heading: value}, optional
             Read only these rows, as in ``{"Year": 2020}``, of a file with several tables.
         steps : bool, optional
             Single ages are the lower limits of bands, as in an abridged life table.
         distribution : bool, optional
             The values are the chances of each age, as in a daily serial interval. The result is a
-            density with integral 1.
+            density with integral 1, and a waiting time in a `Transition` or a `Death`.
         counts : bool
             The values count the people in each band. Divide by its width, to give a density.
         oldest : float, optional
             The age at which an open last band, such as 84+, ends.
+        block : str or int, optional
+            The title, or the position from 0, of one of several blocks of numbers in the file.
+        skip : int or sequence of int
+            Lines to leave out, counted from 1 as in an editor.
         sheet : str or int, optional
             The name or position of a workbook's sheet, if there is a choice.
         decimal : {".", ","}, optional
@@ -336,10 +352,16 @@ class Table(_Arithmetic):
             Needed only for labels in a code page other than the Western European one.
         """
         from agemodels._data.ages import read_table  # which imports this module
+        from agemodels._data.entries import Meaning
         from agemodels._data.sheet import Sheet
 
-        file = Sheet(path, sheet, decimal, encoding)
-        return read_table(file, column, ages, where, steps, distribution, counts, oldest)
+        file = Sheet(
+            path, sheet=sheet, block=block, skip=skip, where=where, decimal=decimal,
+            encoding=encoding,
+        )  # fmt: skip
+        return read_table(
+            file, column, ages, Meaning(kind, per, steps, distribution, counts, oldest)
+        )
 
     def __call__(self, age: ArrayLike) -> Any:
         """Evaluate at one age or at an array of ages."""
@@ -347,6 +369,11 @@ class Table(_Arithmetic):
         if self.steps:
             return np.take(self.values, np.searchsorted(self.ages[1:], ages, side="right"))
         return np.interp(ages, self.ages, self.values)
+
+    def _repr_html_(self) -> str | None:
+        from agemodels._display.reading import reading_html  # which imports this module
+
+        return reading_html(self, self._origin) if self._origin else None
 
     def _affine(self, factor: float, offset: float) -> Self:
         if (factor, offset) == (1, 0):

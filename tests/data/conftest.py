@@ -1,3 +1,6 @@
+import ast
+import re
+
 import pytest
 
 
@@ -9,3 +12,15 @@ def saved(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def advice():
+    """The first value that a message gives for each of some arguments, to pass as it says."""
+
+    def advised(message, *names):
+        value = r"\[[^]]*\]|\{[^}]*\}|'[^']*'|\w+"
+        found = {name: re.search(rf"\b{name}=({value})", str(message)) for name in names}
+        return {name: ast.literal_eval(match[1]) for name, match in found.items()}
+
+    return advised

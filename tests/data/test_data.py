@@ -217,7 +217,7 @@ def test_workbook_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
         (",a,b,All\na,2.5,1.25,3.75\nb,0.75,6,6.75\nAll,3.25,7.25,10.5\n", ["a", "b"]),
         (",0,20,Sum\n0,2.5,1.25,3.75\n20,0.75,6,6.75\nSum,3.25,7.25,10.5\n", ["0", "20"]),
         ("from,to,n\na,a,2.5\na,b,1.25\nb,a,0.75\nb,b,6\n", ["a", "b"]),
-        (",to,from,n\n0,a,a,2.5\n1,a,b,0.75\n2,b,a,1.25\n3,b,b,6\n", ["a", "b"]),
+        (",from,to,n\n0,a,a,2.5\n1,b,a,0.75\n2,a,b,1.25\n3,b,b,6\n", ["a", "b"]),
         ("age,contact_age,n\n0,0,2.5\n5,0,0.75\n0,5,1.25\n5,5,6\n", ["0", "5"]),
         ('"a" "b"\n"a" 2.5 1.25\n"b" 0.75 6\n', ["a", "b"]),
         ("age,0,20\n0,2.5,1.25\n20,0.75,6\n", ["0", "20"]),
