@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from agemodels._analysis.graphs import closure
 from agemodels._analysis.hazards import Hazard
 from agemodels._language.forms import Array
-from agemodels._system.curves import (
+from agemodels._numerics.graphs import closure
+from agemodels._numerics.polynomials import (
     NODES,
     TERMS,
     TO_COEFFICIENTS,

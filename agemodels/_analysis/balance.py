@@ -16,20 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.graphs import (
-    ENDLESS,
-    FOREVER,
-    loop_labels,
-    loops,
-    reached,
-    solve_each,
-    spectral_radius,
-    sum_by,
-    with_one,
-)
 from agemodels._analysis.network import Network
-from agemodels._analysis.progress import tick
 from agemodels._language.forms import Array
+from agemodels._numerics.graphs import component_labels, reached, strong_components
+from agemodels._numerics.matrices import solve_each, spectral_radius, sum_by, with_one
+from agemodels._numerics.progress import tick
+from agemodels._numerics.tolerances import ENDLESS, FOREVER
 
 NOBODY = -math.log(ENDLESS)  # the logarithm that stands for 0
 
@@ -104,7 +96,7 @@ class Balance:
         births = np.zeros(passage.shape, dtype=bool)
         rows = network.producing[network.passages.link]
         births[network.passages.target[rows], network.passages.source[rows]] = True
-        for loop in loops(passage > 0):
+        for loop in strong_components(passage > 0):
             if not occupied[loop].any() or (len(loop) == 1 and not passage[loop[0], loop[0]]):
                 continue
             if not keeps_everyone(passage, loop):
@@ -189,7 +181,7 @@ class Balance:
         pattern[network.passages.target, network.passages.source] = True
         for clock in network.clocks:
             pattern[clock.states[0], clock.states] = True
-        return loop_labels((pattern | pattern.T) & among & among[:, None])
+        return component_labels((pattern | pattern.T) & among & among[:, None])
 
     @cached_property
     def _blocks(self) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:

@@ -20,13 +20,13 @@ from typing import NamedTuple
 import numpy as np
 
 from agemodels._analysis.clock import Clock
-from agemodels._analysis.graphs import loops
 from agemodels._analysis.laplace import Complex, Tables
 from agemodels._analysis.linearised import Linearisation, weighted
-from agemodels._analysis.progress import tick
 from agemodels._analysis.slopes import slope, slope_at_zero
 from agemodels._analysis.waves import ClockResponse, Source
 from agemodels._language.forms import Array
+from agemodels._numerics.graphs import strong_components
+from agemodels._numerics.progress import tick
 from agemodels._system.fluxes import UNIT
 from agemodels._system.functions import UserFunction
 from agemodels._system.state import Profile
@@ -128,7 +128,7 @@ class Block:
         pattern = self.constant != 0
         for response, gains, columns in self.memories:
             pattern[:, columns] |= (gains != 0) @ response.reaches
-        return [self.within(loop) for loop in loops(pattern)]
+        return [self.within(loop) for loop in strong_components(pattern)]
 
     def within(self, unknowns: np.ndarray) -> Block:
         """The rows and columns of some unknowns."""
@@ -245,7 +245,7 @@ def characteristic_matrix(linear: Linearisation, entries: Array) -> Block:
     for state in sorted(set(range(states)) - set(network.clock_of)):
         stay, felt, entry = network.stay(state), network.felt(state), entries[state]
         saturated = [k for k in environment.saturated if environment.read_state[k] == state]
-        functions = [g for k in saturated if (g := network.system.readings[k].saturation)]
+        functions = [g for k in saturated if (g := network.system.infectivities[k].saturation)]
         cuts = [
             age for g in functions if entry > 0 for age in stay.kinks(linear.dials[felt], entry, g)
         ]

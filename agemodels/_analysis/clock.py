@@ -17,17 +17,12 @@ from agemodels._analysis.ageing import (
     propagators,
     tabulate_rates,
 )
-from agemodels._analysis.graphs import (
-    ENDLESS,
-    FOREVER,
-    loops_in_order,
-    occupancy,
-    reached,
-    with_one,
-)
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
-from agemodels._system.curves import TERMS, TO_COEFFICIENTS, WEIGHTS, Curve
+from agemodels._numerics.graphs import components_in_order, reached
+from agemodels._numerics.matrices import occupancy, with_one
+from agemodels._numerics.polynomials import TERMS, TO_COEFFICIENTS, WEIGHTS, Curve
+from agemodels._numerics.tolerances import ENDLESS, FOREVER
 from agemodels._system.fluxes import UNIT
 from agemodels._system.rates import FixedRate, Rate
 from agemodels._system.state import Profile
@@ -162,7 +157,7 @@ class Clock:
 
     @cached_property
     def _order(self) -> list[np.ndarray]:
-        return loops_in_order(self.moves(np.ones(len(self._gain))) > 0)
+        return components_in_order(self.moves(np.ones(len(self._gain))) > 0)
 
     def final_stays(self, dials: Array) -> Array:
         """(..., to, from): the time spent in each member once the rates are constant."""
@@ -173,7 +168,9 @@ class Clock:
         """How many sets of members keep their oldest people for ever."""
         resting = np.diag(self.final_stays(dials)) > ENDLESS
         moves = self.moves(self.strengths(dials) * self.table.beyond[self.way_row]) > 0
-        return self.table.closed * sum(bool(resting[loop[0]]) for loop in loops_in_order(moves))
+        return self.table.closed * sum(
+            bool(resting[loop[0]]) for loop in components_in_order(moves)
+        )
 
     def _mesh(self, dials: Array) -> tuple[Array, Array]:
         """Edges that suit dials up to these, and the rates (rate, piece, node) between them."""

@@ -5,21 +5,18 @@ An infection's force is λ = φ · f(S, J)/S, with J its pressure, f its inciden
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.graphs import sum_by, with_one
 from agemodels._analysis.slopes import feedback_slopes, force_slopes
 from agemodels._language.forms import Array
-from agemodels._system.functions import Feedback, InvalidValue
+from agemodels._numerics.matrices import sum_by, with_one
+from agemodels._system.functions import TRIAL_SIZES, Feedback, trial_populations
 
 if TYPE_CHECKING:
     from agemodels._analysis.network import Network
-
-_SCALES = 1.37 * 10.0 ** np.array([0, 3, -3, 6, -6, 1, -1, 2, -2, 4, 5, 9, -9, 12])
 
 
 class Terms(NamedTuple):
@@ -35,7 +32,7 @@ class Environment:
 
     def __init__(self, network: Network) -> None:
         self.network, self.infections = network, network.infections
-        readings = network.system.readings
+        readings = network.system.infectivities
         pairs = [(r.state, network.channel(r.state, r.weight)) for r in readings]
         self.read_state, self.read_channel = np.array(pairs, dtype=int).reshape(-1, 2).T
         self.saturated = [k for k, reading in enumerate(readings) if reading.saturation]
@@ -82,8 +79,8 @@ class Environment:
         """Pairs of a crowd, as named by `among`, and a channel that counts towards it."""
         system, channel = self.network.system, self.network.channel
         pairs = [
-            (k, channel(state, system.crowd_weights[k]))
-            for k, crowd in enumerate(system.crowds)
+            (k, channel(state, weight))
+            for k, (crowd, weight) in enumerate(system.denominators)
             for state in crowd
         ]
         crowd, channels = np.array(pairs, dtype=int).reshape(-1, 2).T
@@ -91,7 +88,7 @@ class Environment:
 
     def per_head(self, amounts: Array) -> Array:
         """1 over the crowd of each term, and 0 where the crowd is empty."""
-        if not (count := len(self.network.system.crowds)):
+        if not (count := len(self.network.system.denominators)):
             return np.ones(len(self.terms.crowd))
         crowds = with_one(sum_by(self.crowds[0], amounts[..., self.crowds[1]], count))
         return (1 / np.where(crowds > 1e-150, crowds, np.inf))[..., self.terms.crowd]
@@ -100,7 +97,7 @@ class Environment:
         """Every reading of the steady profiles."""
         network, values = self.network, amounts[..., self.read_channel]
         for k in self.saturated:
-            state, _, saturation = network.system.readings[k]
+            state, _, saturation = network.system.infectivities[k]
             assert saturation is not None
             values[..., k] = (
                 network.stay(state)
@@ -142,21 +139,23 @@ class Environment:
         """The same, with 0 for an invalid one: a search tries populations that never occur."""
         factors = np.empty((*sizes.shape[:-1], len(self.network.factors)))
         for function, (places, groups) in self.feedbacks.items():
-            factors[..., places] = _leniently(function, sizes)[..., groups]
-        return np.where((factors > 0) & (factors < 1e90), factors, 0.0)
+            factors[..., places] = function.lenient(sizes)[..., groups]
+        return factors
 
     def typical_factors(self, live: np.ndarray) -> Array:
         """A value of each factor when only `live` states hold people; 0 if it is never positive."""
         factors = np.zeros(len(self.network.factors))
-        for sizes in self._trial_populations() if self.feedbacks else ():
+        for function, (places, groups) in self.feedbacks.items():
+            factors[places] = function.typical(live | np.zeros(self.network.size, bool))[groups]
+        for sizes in self.witnesses:
             factors = np.where(factors > 0, factors, self.trial_factors(sizes * live))
-            if factors.all():
-                break
         return factors
 
     def factors_by_density(self) -> Array:
         """(trial, factor): the distinct factors in even populations of many sizes."""
-        return np.unique(self.trial_factors(np.outer(_SCALES, np.ones(self.network.size))), axis=0)
+        return np.unique(
+            self.trial_factors(np.outer(TRIAL_SIZES, np.ones(self.network.size))), axis=0
+        )
 
     def require_usable_feedbacks(self) -> None:
         """Raise the error of a feedback that is positive nowhere, and somewhere invalid.
@@ -166,13 +165,7 @@ class Environment:
         idle = self.typical_factors(np.ones(1, dtype=bool)) == 0
         for function, (places, _) in self.feedbacks.items():
             if idle[places].any():
-                function(np.array(list(self._trial_populations())))
-
-    def _trial_populations(self) -> Iterator[Array]:
-        spread = np.sin(np.arange(self.network.size) * 2.4 + 1)
-        yield from (scale * np.exp(spread / 4) for scale in _SCALES)
-        yield from (scale * 1e3 ** (side * spread) for scale in _SCALES[:4] for side in (1, -1))
-        yield from self.witnesses
+                function(trial_populations(self.network.size))
 
     def watched(self) -> np.ndarray:
         """The states that feedbacks have been seen to read so far."""
@@ -190,7 +183,7 @@ class Environment:
     def pressure_slopes(self, amounts: Array) -> Array:
         """(infection, reading): the pressure per unit of each reading."""
         terms = self.terms
-        if not self.network.system.crowds:
+        if not self.network.system.denominators:
             return terms.weights
         return sum_by(terms.reading, terms.weights * self.per_head(amounts), len(self.read_state))
 
@@ -213,10 +206,12 @@ class Environment:
                     incidence, people[k], pressures[k]
                 )
                 by_channel[k, self.risk_channel[k]] = by_people * self.risk_gain[k]
-        if network.system.crowds and pressures.any():
+        if network.system.denominators and pressures.any():
             terms, (crowd, channel) = self.terms, self.crowds
             dilution = terms.weights * readings[terms.reading] * self.per_head(amounts) ** 2
-            by_crowd = sum_by(terms.crowd + 1, dilution, len(network.system.crowds) + 1)[:, 1:]
+            by_crowd = sum_by(terms.crowd + 1, dilution, len(network.system.denominators) + 1)[
+                :, 1:
+            ]
             by_channel[:count] -= by_pressure[:, None] * sum_by(
                 channel, by_crowd[:, crowd], network.channels
             )
@@ -228,19 +223,3 @@ class Environment:
             by_channel[:count, network.first[:-1]] += forces[:, None] * by_size[self.factor_of]
             by_channel[count:, network.first[:-1]] = by_size[:-1]
         return by_channel, by_pressure[:, None] * self.pressure_slopes(amounts)
-
-
-def _leniently(function: Feedback, sizes: Array) -> Array:
-    """The values of a feedback, with NaN where it raises. Equal neighbours are evaluated once."""
-    rows = sizes.reshape(-1, sizes.shape[-1])
-    fresh = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
-    try:
-        values = function.raw(rows[fresh])
-    except InvalidValue:
-        values = np.full((int(fresh.sum()), function.groups), np.nan)
-        for k, row in enumerate(rows[fresh]):
-            try:
-                values[k] = function.raw(row)
-            except InvalidValue:
-                continue
-    return values[np.cumsum(fresh) - 1].reshape(*sizes.shape[:-1], -1)

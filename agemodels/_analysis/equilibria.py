@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 
 from agemodels._analysis.balance import NoDiseaseFreeState, needs_population, unbounded
-from agemodels._analysis.graphs import ENDLESS, visits
 from agemodels._analysis.linearised import Linearisation, about
 from agemodels._analysis.network import Network
 from agemodels._analysis.patterns import Patterns
@@ -15,6 +14,8 @@ from agemodels._analysis.search import solutions
 from agemodels._analysis.steady import Steady
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
+from agemodels._numerics.matrices import fundamental_matrix
+from agemodels._numerics.tolerances import ENDLESS
 from agemodels._system.functions import InvalidValue
 from agemodels._system.state import Profile
 
@@ -131,7 +132,7 @@ def healthy_states(network: Network, people: Array | None) -> list[Steady]:
 
 def _or_nobody(network: Network, people: Array | None) -> Array | None:
     """A population that only renews itself needs no size: its trivial state is extinction."""
-    trivial = not network.infections and not any(f.kind == "inflow" for f in network.fluxes)
+    trivial = not network.infections and not any(f.is_inflow for f in network.fluxes)
     return np.zeros(network.size) if people is None and trivial else people
 
 
@@ -159,7 +160,7 @@ def disease_free(network: Network, people: Array | None) -> Steady:
         raise _imported(network, fullest)
     if not lasting:
         raise census.fault or _outgrown(network, np.flatnonzero(seeds if seeds.any() else fullest))
-    unfed = not network.factors and not any(f.kind == "inflow" for f in network.system.fluxes)
+    unfed = not network.factors and not any(f.is_inflow for f in network.system.fluxes)
     if people is None and unfed and seeds.any() and not lasting[0].sizes.any():
         raise needs_population("no births from an Inflow, and too few others to last")
     return lasting[0] if len(lasting) == 1 else _chosen(healthy, lasting, people)
@@ -213,7 +214,7 @@ def without_disease(network: Network, people: Array | None) -> Linearisation:
         if network.infections and cells.max() < ENDLESS:
             inflow, entered = (
                 network.arrivals(dials, amounts),
-                visits(network.passage(dials, cells)),
+                fundamental_matrix(network.passage(dials, cells)),
             )
             if entered is not None and inflow.any():
                 entries = entered @ inflow

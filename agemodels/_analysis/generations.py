@@ -21,21 +21,20 @@ from scipy import optimize
 
 from agemodels._analysis.ageing import OLDEST_AGE
 from agemodels._analysis.characteristic import NEWBORN, Assembly, Block, response_of, tail_of
-from agemodels._analysis.graphs import (
-    ENDLESS,
-    FOREVER,
-    loops,
-    occupancy,
-    spectral_radius,
-    sum_by,
-    visits,
-    with_one,
-)
 from agemodels._analysis.hazards import as_hazard
 from agemodels._analysis.linearised import Linearisation
 from agemodels._analysis.waves import ClockResponse, Source
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
+from agemodels._numerics.graphs import strong_components
+from agemodels._numerics.matrices import (
+    fundamental_matrix,
+    occupancy,
+    spectral_radius,
+    sum_by,
+    with_one,
+)
+from agemodels._numerics.tolerances import ENDLESS, FOREVER
 from agemodels._system.fluxes import UNIT
 
 
@@ -94,7 +93,7 @@ class Invasion:
         for pattern, chosen in ((new, inner & links.new), (onward, inner)):
             pattern[links.target[chosen], links.source[chosen]] = True
         free = self.infected | ~np.logical_or(self.linear.sizes > 0, self.linear.fed)
-        for loop in loops((new | onward) & free & free[:, None]):
+        for loop in strong_components((new | onward) & free & free[:, None]):
             renews = free[loop[0]] and new[np.ix_(loop, loop)].any()
             self.infected[loop] |= renews or self.infected[loop].any()
 
@@ -145,7 +144,7 @@ class Invasion:
                 "end. Give it a way out, or an infectivity that fades with age."
             )
         chosen = np.flatnonzero(followed)
-        if (entered := visits(passage[1].take(chosen, 0).take(chosen, 1))) is None:
+        if (entered := fundamental_matrix(passage[1].take(chosen, 0).take(chosen, 1))) is None:
             raise InfiniteR0(
                 f"R0 is infinite: a generation never ends in {network.names(self.states[chosen])}. "
                 "Give it a way out, or mark the flow that renews it with new_generation=True."
@@ -179,7 +178,7 @@ class Invasion:
         offspring, births, size = self.offspring(), self.network.roles.births, self.network.size
         if self.seeds.size:
             mix = np.ones(len(offspring))
-            for loop in loops(offspring > 0):
+            for loop in strong_components(offspring > 0):
                 values, vectors = np.linalg.eig(offspring[np.ix_(loop, loop)])
                 mix[loop] = np.abs(vectors[:, values.real.argmax()]) if values.any() else 0.0
             born = offspring.sum(axis=1) + 1e-200 * self.new.any(axis=1) + 1e-250

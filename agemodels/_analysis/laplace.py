@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from agemodels._language.forms import Array
-from agemodels._system.curves import NODES, TERMS, TO_COEFFICIENTS, WEIGHTS
+from agemodels._numerics.polynomials import NODES, TERMS, TO_COEFFICIENTS, WEIGHTS
 
 Complex = NDArray[Any]  # complex, or real where the argument is
 

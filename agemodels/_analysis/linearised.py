@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.graphs import reached, sum_by, with_one
 from agemodels._analysis.network import Network
 from agemodels._analysis.slopes import slope_at_zero
 from agemodels._language.forms import Array
-from agemodels._system.curves import WEIGHTS, fit, with_edges
+from agemodels._numerics.graphs import reached
+from agemodels._numerics.matrices import sum_by, with_one
+from agemodels._numerics.polynomials import WEIGHTS, fit, with_edges
 from agemodels._system.fluxes import UNIT
 from agemodels._system.functions import UserFunction
 from agemodels._system.rates import Rate
@@ -85,7 +86,7 @@ class Linearisation(NamedTuple):
         environment, by_reading = self.network.environment, self.by_reading
         if chosen := environment.saturated:
             if saturated is None:
-                functions = (self.network.system.readings[k].saturation for k in chosen)
+                functions = (self.network.system.infectivities[k].saturation for k in chosen)
                 saturated = np.array([slope_at_zero(g, g.label) for g in functions if g])
             by_reading = by_reading.copy()
             by_reading[:, chosen] *= saturated
@@ -126,7 +127,7 @@ def frozen(network: Network, state: State) -> Linearisation:
             amounts[channel] = weighted(state._profile(network.owner[channel]), weight)
     # The force of the infected matters only to others who may be followed.
     preyed_on = (infected[:-1] | (sizes == 0))[environment.victim].any()
-    for k, (read, weight, saturation) in enumerate(network.system.readings):
+    for k, (read, weight, saturation) in enumerate(network.system.infectivities):
         if sizes[read] and (preyed_on or not infected[read]):
             plain = weight.constant is not None and not saturation
             readings[k] = (

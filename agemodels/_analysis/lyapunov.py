@@ -19,12 +19,12 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from agemodels._analysis.generations import Invasion
-from agemodels._analysis.graphs import ENDLESS, spectral_radius
 from agemodels._analysis.linearised import Linearisation
 from agemodels._analysis.slopes import incidence_slope, slope_at_zero
 from agemodels._analysis.steady import Steady
 from agemodels._language.forms import Array
-from agemodels._system.curves import (
+from agemodels._numerics.matrices import spectral_radius
+from agemodels._numerics.polynomials import (
     TO_COEFFICIENTS,
     WEIGHTS,
     Curve,
@@ -32,6 +32,7 @@ from agemodels._system.curves import (
     locate,
     with_edges,
 )
+from agemodels._numerics.tolerances import ENDLESS
 from agemodels._system.functions import UserFunction
 from agemodels._system.state import Profile
 
@@ -77,9 +78,9 @@ def _require_applicable(steady: Steady) -> None:
         name = network.system.names[flux.flow]
         if flux.feedback or flux.keep_age:
             reasons.append(f"{name} {'has a feedback' if flux.feedback else 'keeps the age'}")
-        elif flux.kind == "infection" and getattr(network.flows[flux.flow], "to", "") is None:
+        elif flux.is_infection and getattr(network.flows[flux.flow], "to", "") is None:
             reasons.append(f"{name} takes people out of the model")
-    if steady.balance.anchors.any() and not any(f.kind == "inflow" for f in network.fluxes):
+    if steady.balance.anchors.any() and not any(f.is_inflow for f in network.fluxes):
         reasons.append("the population renews itself")
     if reasons:
         raise ValueError(
@@ -99,7 +100,7 @@ class _Values:
         plain = steady.amounts[environment.read_channel]
         self.secants = np.divide(steady.readings, plain, out=np.ones(len(plain)), where=plain > 0)
         for k in environment.saturated:
-            if plain[k] == 0 and (saturation := network.system.readings[k].saturation):
+            if plain[k] == 0 and (saturation := network.system.infectivities[k].saturation):
                 self.secants[k] = slope_at_zero(saturation, saturation.label)
         linear = self._by_secants()
         self.caused = self.people[:, None] * linear.by_reading
@@ -192,7 +193,7 @@ class _Values:
         cases = [sum(share * self.case[t] for t, share in f.targets) for f in network.infections]
         gain: Array | float = 0.0
         for k in network.environment.saturated:
-            saturation = network.system.readings[k].saturation
+            saturation = network.system.infectivities[k].saturation
             if network.environment.read_state[k] == state and entry > 0 and saturation:
                 share = np.maximum(tables.values[0] * np.exp(tables.log_survival[:-1, None]), 1e-12)
                 secant = saturation(entry * share) / (entry * share) - self.secants[k]

@@ -18,15 +18,16 @@ import numpy as np
 
 from agemodels._analysis.clock import Clock, Way
 from agemodels._analysis.environment import Environment
-from agemodels._analysis.graphs import ENDLESS, FOREVER, sum_by, with_one
 from agemodels._analysis.hazards import as_hazard
-from agemodels._analysis.roles import Roles
 from agemodels._analysis.stay import Stay, shared_stay
 from agemodels._language.errors import check_memory
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
-from agemodels._system.clocks import clocks
+from agemodels._numerics.graphs import strong_components
+from agemodels._numerics.matrices import spectral_radius, sum_by, with_one
+from agemodels._numerics.tolerances import ENDLESS, FOREVER
 from agemodels._system.fluxes import Factor, Flux
+from agemodels._system.infected import Roles
 from agemodels._system.rates import Rate
 from agemodels._system.system import System
 
@@ -78,8 +79,8 @@ class Network:
 
     def __init__(self, system: System, flows: Sequence[Flow]) -> None:
         self.system, self.flows, self.size = system, flows, system.size
-        self.fluxes = [f for f in system.fluxes if f.rate.constant != 0 or f.kind == "infection"]
-        self.infections = [flux for flux in self.fluxes if flux.kind == "infection"]
+        self.fluxes = [f for f in system.fluxes if f.rate.constant != 0 or f.is_infection]
+        self.infections = [flux for flux in self.fluxes if flux.is_infection]
         self.factors: dict[Factor, int] = {}
         for flux in system.fluxes:
             if flux.feedback:
@@ -92,7 +93,7 @@ class Network:
         )
         forces = itertools.count()
         self.dial_of = [
-            next(forces) if f.kind == "infection" else self.factors.get(f.feedback, -1)  # type: ignore[arg-type]
+            next(forces) if f.is_infection else self.factors.get(f.feedback, -1)  # type: ignore[arg-type]
             for f in self.fluxes
         ]
         self.drain = np.zeros(self.size)
@@ -104,15 +105,28 @@ class Network:
         self._first = [0, *itertools.accumulate(counts)]
         self.first, self.channels = np.array(self._first), self._first[-1]
         self.owner = np.repeat(np.arange(self.size), counts)
-        saturated = {reading.state for reading in system.readings if reading.saturation}
+        saturated = {reading.state for reading in system.infectivities if reading.saturation}
         self._aged = {state for state, count in enumerate(counts) if count > 1} | saturated
-        self._kept = clocks(system) if any(flux.keep_age for flux in self.fluxes) else []
+        self._kept = system.clocks if any(flux.keep_age for flux in self.fluxes) else []
         self._refuse_saturation(saturated)
         self.clocks = [self._clock(c) for c in self._kept if self._aged.intersection(c)]
         self.clock_of = {state: clock for clock in self.clocks for state in clock.states.tolist()}
         self._aged.difference_update(self.clock_of)
         self._stays: dict[int, Stay] = {}
-        self.roles, self.environment = Roles(self), Environment(self)
+        self.roles, self.environment = Roles(system, self._persistent), Environment(self)
+
+    def _persistent(self) -> set[int]:
+        """The states of the compartments that, at some density, keep going without infection."""
+        links = self.links
+        found = set(links.target[(links.source < 0) & (links.dial >= 0)].tolist())
+        for factors in self.environment.factors_by_density():
+            dials = np.append(np.zeros(len(self.infections)), factors)
+            passage = self.passage(dials, self.cells(dials[None])[0]).clip(max=ENDLESS)
+            for loop in strong_components(passage > 0):
+                if spectral_radius(passage[np.ix_(loop, loop)]) > 1 - 1e-9:
+                    found.update(loop.tolist())
+        count = self.system.groups.count
+        return {state - state % count + group for state in found for group in range(count)}
 
     def _register(self) -> None:
         """Give every rate that varies with age a channel of its state."""
@@ -123,13 +137,13 @@ class Network:
                     self._exits[flux.source].append(flux.rate)
                 else:
                     self.drain[flux.source] += flux.rate.constant
-            elif flux.kind != "inflow":
+            elif not flux.is_inflow:
                 rate = flux.rate if flux.kind != "transition" else as_hazard(flux.rate)
                 weights.append((flux.source, rate))
-                if flux.kind != "production":
+                if not flux.is_production:
                     self.risks[flux.source].append((dial, rate))
-        weights += [(reading.state, reading.weight) for reading in system.readings]
-        for crowd, weight in zip(system.crowds, system.crowd_weights, strict=True):
+        weights += [(reading.state, reading.weight) for reading in system.infectivities]
+        for crowd, weight in system.denominators:
             weights += [(state, weight) for state in crowd]
         for state, rate in weights:
             if rate.constant is None and rate not in self._weights[state]:
@@ -177,14 +191,14 @@ class Network:
     @cached_property
     def producing(self) -> np.ndarray:
         """Which links are births or shedding."""
-        return np.array([self.fluxes[k].kind == "production" for k in self.links.flux], dtype=bool)
+        return np.array([self.fluxes[k].is_production for k in self.links.flux], dtype=bool)
 
     def _clock(self, states: list[int]) -> Clock:
         place = {state: k for k, state in enumerate(states)}
         ways = [
             Way(place[f.source], as_hazard(f.rate), dial, _kept_targets(f, place))
             for f, dial in zip(self.fluxes, self.dial_of, strict=True)
-            if f.source in place and f.kind != "production"
+            if f.source in place and not f.is_production
         ]
         channels = np.flatnonzero(np.isin(self.owner, states))
         weights = [
@@ -202,7 +216,7 @@ class Network:
     def stay(self, state: int) -> Stay:
         """The kernels of a state that is on none of the `clocks`."""
         if state not in self._stays:
-            readings = (self.system.readings[k] for k in self.environment.saturated)
+            readings = (self.system.infectivities[k] for k in self.environment.saturated)
             self._stays[state] = shared_stay(
                 float(self.drain[state]),
                 self._exits[state],

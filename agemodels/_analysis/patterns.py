@@ -11,9 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from agemodels._analysis.balance import Balance, Pattern, keeps_everyone, needs_population
-from agemodels._analysis.graphs import ENDLESS, loop_labels, loops, reached, sum_by, with_one
 from agemodels._analysis.network import Network
 from agemodels._language.forms import Array
+from agemodels._numerics.graphs import component_labels, reached, strong_components
+from agemodels._numerics.matrices import sum_by, with_one
+from agemodels._numerics.tolerances import ENDLESS
 
 MOST_PATTERNS = 64
 
@@ -46,7 +48,7 @@ class Patterns:
         network, links = self.network, self.network.links
         sources = self._renewing()
         sources[links.target[links.source < 0]] = True
-        if not sources.any() and not any(f.kind == "inflow" for f in network.system.fluxes):
+        if not sources.any() and not any(f.is_inflow for f in network.system.fluxes):
             raise needs_population("no births from an Inflow")
         dials = np.zeros(network.dials)
         dials[len(network.infections) :] = network.environment.typical_factors(
@@ -58,7 +60,7 @@ class Patterns:
             return
         closed = [
             loop
-            for loop in loops(passage > 0)
+            for loop in strong_components(passage > 0)
             if keeps_everyone(passage, loop) or resting[loop].all()
         ]
         sources[np.concatenate([[], *closed]).astype(int)] = False
@@ -91,7 +93,7 @@ class Patterns:
             steps = by_infection | (links.dial < 0) | (links.dial >= len(network.infections))
             pattern = np.zeros((network.size + 1, network.size + 1), dtype=bool)
             pattern[links.target[steps], links.source[steps]] = True
-            labels = loop_labels(pattern)
+            labels = component_labels(pattern)
             chosen |= network.producing & (labels[links.target] == labels[links.source])
         return sum_by(links.target, chosen * 1.0, network.size) > 0
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agemodels._analysis.characteristic import Block
-from agemodels._analysis.graphs import solve_each
 from agemodels._analysis.laplace import Complex
 from agemodels._language.errors import AccuracyWarning, check_memory
 from agemodels._language.forms import Array
+from agemodels._numerics.matrices import solve_each
 
 _MOST_SAMPLES = 30_000
 _MOST_SPLITS = 200

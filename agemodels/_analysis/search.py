@@ -15,8 +15,8 @@ import numpy as np
 from scipy import optimize
 
 from agemodels._analysis.balance import NOBODY, Balance
-from agemodels._analysis.graphs import solve_each
 from agemodels._language.forms import Array
+from agemodels._numerics.matrices import solve_each
 
 Equations = Callable[[Array], Array]
 

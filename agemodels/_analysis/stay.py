@@ -16,10 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from agemodels._analysis.graphs import ENDLESS, FOREVER
 from agemodels._analysis.laplace import Tables
 from agemodels._language.forms import Array
-from agemodels._system.curves import (
+from agemodels._numerics.polynomials import (
     NODES,
     TERMS,
     TO_COEFFICIENTS,
@@ -31,6 +30,7 @@ from agemodels._system.curves import (
     locate,
     with_edges,
 )
+from agemodels._numerics.tolerances import ENDLESS, FOREVER
 from agemodels._system.kernels import Kernels, constant_from, tabulate
 from agemodels._system.rates import FixedRate, FunctionRate, Rate
 from agemodels._system.state import Profile

@@ -8,11 +8,13 @@ import numpy as np
 
 from agemodels._analysis.balance import Balance, keeps_everyone
 from agemodels._analysis.characteristic import Block, characteristic_matrix
-from agemodels._analysis.graphs import ENDLESS, loops, sum_by, with_one
 from agemodels._analysis.laplace import Complex
 from agemodels._analysis.linearised import Linearisation, about
 from agemodels._analysis.roots import Spectrum
 from agemodels._language.forms import Array
+from agemodels._numerics.graphs import strong_components
+from agemodels._numerics.matrices import sum_by, with_one
+from agemodels._numerics.tolerances import ENDLESS
 from agemodels._system.state import Profile
 
 
@@ -126,7 +128,9 @@ class Steady:
         closed = {int(loop[0]) for loop in self.balance.closed}
         passage, born = network.passage(self.dials, self.cells), network.links.target
         barren = (self.sizes == 0) & ~np.isin(np.arange(network.size), born[network.producing])
-        for loop in loops((passage > 0) & barren & barren[:, None]):  # empty, with no way out
+        for loop in strong_components(
+            (passage > 0) & barren & barren[:, None]
+        ):  # empty, with no way out
             closed.update(loop[: keeps_everyone(passage, loop)].tolist())
         return len(closed) + len(self.balance.replaced) + int(resting.sum()) + on_clocks
 

@@ -17,11 +17,11 @@ import numpy as np
 
 from agemodels._analysis.ageing import AT_END, DEPTH, propagators
 from agemodels._analysis.clock import Clock, Event
-from agemodels._analysis.graphs import closure, loops_in_order
 from agemodels._analysis.laplace import MOST_MAGNIFICATION, Complex, correlation, filon_weights
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
-from agemodels._system.curves import TERMS, WEIGHTS, gauss_points, with_edges
+from agemodels._numerics.graphs import closure, components_in_order
+from agemodels._numerics.polynomials import TERMS, WEIGHTS, gauss_points, with_edges
 from agemodels._system.rates import Rate
 from agemodels._system.state import Profile
 
@@ -193,7 +193,7 @@ class ClockResponse:
         for age, event in self.clock.events.items():
             moved = (event.moved - np.eye(self.clock.count))[np.ix_(kept, kept)] > 0
             last_move = np.maximum(last_move, age * moved)
-        for loop in loops_in_order(last_move > 0):
+        for loop in components_in_order(last_move > 0):
             start = max(fed[loop].max(), np.minimum(last_move[loop], until).max())
             loss = -matrix[..., loop[:, None], loop].sum(axis=2).max(axis=2).clip(max=0)
             lost = np.minimum(loss @ WEIGHTS * np.diff(edges) / 2, 1e200) * (edges[1:] > start)
@@ -208,7 +208,7 @@ class ClockResponse:
         alive = edges[:-1, None] < until * (1 - 1e-13)
         both = (alive[:, :, None] & alive[:, None, :])[:, None]
         changes = self._generator(rates) * width[:, None, None, None] * both
-        within = propagators(changes, loops_in_order(np.abs(changes).sum(axis=(0, 1)) > 0))
+        within = propagators(changes, components_in_order(np.abs(changes).sum(axis=(0, 1)) > 0))
         spread, cohorts = self._arrivals(edges)
         pulled = np.linalg.inv(within) @ spread  # the arrivals, traced back to the piece's start
         within *= both

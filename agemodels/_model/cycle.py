@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agemodels._analysis.progress import showing_progress, tick
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._model.run import Run, simulate
+from agemodels._numerics.progress import showing_progress, tick
 from agemodels._system.periods import checked_period, common_period
 from agemodels._system.state import Portable, as_state
 from agemodels._system.system import System

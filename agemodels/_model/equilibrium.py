@@ -11,10 +11,10 @@ import numpy as np
 from agemodels._analysis import lyapunov
 from agemodels._analysis.equilibria import require_bounded
 from agemodels._analysis.laplace import Complex
-from agemodels._analysis.progress import showing_progress
 from agemodels._analysis.steady import Steady
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
+from agemodels._numerics.progress import showing_progress
 from agemodels._system.state import Profile, State
 
 if TYPE_CHECKING:

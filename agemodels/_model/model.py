@@ -12,16 +12,16 @@ from agemodels._analysis import equilibria
 from agemodels._analysis.generations import Invasion
 from agemodels._analysis.linearised import frozen
 from agemodels._analysis.network import Network
-from agemodels._analysis.progress import showing_progress
 from agemodels._analysis.seasons.invasion import SeasonalInvasion
 from agemodels._display.equations import Equations
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
 from agemodels._model.cycle import Cycle, find_cycle
 from agemodels._model.equilibrium import Equilibrium
+from agemodels._numerics.progress import showing_progress
+from agemodels._system.flatten import flatten
 from agemodels._system.periods import checked_period
 from agemodels._system.state import as_state
-from agemodels._system.system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,7 @@ class Model:
         if isinstance(flows, Flow) or not isinstance(flows, Iterable):
             raise TypeError("flows must be a list of flows, such as [am.Death(0.01)].")
         self._flows = tuple(flows)
-        self._system = System(compartments, self._flows, groups)
+        self._system = flatten(compartments, self._flows, groups)
         self._groups = self._system.groups.labels if isinstance(groups, Iterable) else groups
         self._network: Network | None = None
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._analysis.progress import under_way
 from agemodels._language.errors import check_memory, warn_of_input
 from agemodels._language.forms import Array, increasing, is_number, non_negative
 from agemodels._system.state import Portable, State, checked_ages
@@ -91,8 +90,6 @@ class Run(Portable):
 
     def _routes(self, source: str | None, to: str | None) -> list[tuple[int | None, set[int]]]:
         """For each group, the state that is entered and those from which it may be."""
-        from agemodels._solver.solution import share_of
-
         system = self._system
         sources = {-1} if source is None else set(system.states(source))
         routes: list[tuple[int | None, set[int]]]
@@ -101,7 +98,7 @@ class Run(Portable):
         else:
             routes = [(state, sources) for state in system.states(to)]
         leaving = [flux for flux in system.fluxes + system.pulses if flux.source in sources]
-        if not any(share_of(flux, target) for flux in leaving for target, _ in routes):
+        if not any(flux.share_into(target) for flux in leaving for target, _ in routes):
             raise ValueError(f"the model has no flow from {source!r} to {to!r}.")
         return routes
 
@@ -186,7 +183,7 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     _warn_of_absolute_times(times[-1:] if is_number(t) else times, start)
     # A run that ends at 0 still needs a step from which to read its flows.
     layout = Layout(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
-    return Run(times, solve(layout, times, float(rtol), quiet=under_way()))
+    return Run(times, solve(layout, times, float(rtol)))
 
 
 def _warn_of_absolute_times(times: Array, start: float) -> None:
@@ -204,11 +201,13 @@ def _warn_of_absolute_times(times: Array, start: float) -> None:
 
 def _refuse_empty_crowds(system: System, sizes: Array) -> None:
     """An empty group adds no pressure, but a pressure shared among nobody is infinite."""
-    empty = [k for k, crowd in enumerate(system.crowds) if not sizes[list(crowd)].any()]
+    empty = [
+        k for k, among in enumerate(system.denominators) if not sizes[list(among.states)].any()
+    ]
     for flux in system.fluxes if empty else ():
         if flux.pressure is not None and sizes[flux.source]:
-            for r in flux.pressure.readings[np.isin(flux.pressure.crowds, empty)]:
-                if sizes[carrier := system.readings[r].state]:
+            for r in flux.pressure.infectivities[np.isin(flux.pressure.denominators, empty)]:
+                if sizes[carrier := system.infectivities[r].state]:
                     raise ValueError(
                         f"{system.describe(carrier)} infects {system.describe(flux.source)}, but "
                         "the compartments in among= start empty, so the pressure is infinite. "

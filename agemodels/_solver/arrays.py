@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._system.curves import TERMS
+from agemodels._numerics.polynomials import TERMS
 
 Item = Any
 """One record of one of the types below."""
@@ -114,6 +114,7 @@ STATE = record(
     closes_family=bool,  # it is the last member, so the family's inflows are all known
     modulated=bool,  # it has ages, and hazards or readings that the kernels do not hold
     infected=bool,
+    self_renewing=bool,
     memory=float,  # how long an arrival goes on infecting
     first_in=int,  # its links: fluxes in, with their shares, and then fluxes out
     first_out=int,

@@ -10,10 +10,17 @@ import numpy as np
 
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import (
+    TERMS,
+    TO_COEFFICIENTS,
+    WEIGHTS,
+    fit,
+    gauss_points,
+    with_edges,
+)
 from agemodels._solver.arrays import as_cells
 from agemodels._solver.stays import Stay
 from agemodels._solver.tables import convolution_table
-from agemodels._system.curves import TERMS, TO_COEFFICIENTS, WEIGHTS, fit, gauss_points, with_edges
 from agemodels._system.kernels import MARGIN, constant_from, tabulate
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System

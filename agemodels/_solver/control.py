@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-import time
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
+from agemodels._numerics.progress import Meter, showing_progress
 from agemodels._solver.layout import Layout
 from agemodels._solver.march import March
 from agemodels._solver.solution import Solution
@@ -20,7 +20,6 @@ _TIGHTEST = 2e-14
 _ROUNDING = 2e-13  # kernels are tabulated to this, and both passes share them
 _WORTH_REFINING = 1e-12  # a smaller error is round-off, which a further pass would only chase
 _PROBES = 64
-_PATIENCE = 2.0
 
 
 class Result(NamedTuple):
@@ -31,39 +30,10 @@ class Result(NamedTuple):
     error: float
 
 
-class _Progress:
-    """A bar that appears once a call has taken long enough to wonder about."""
-
-    def __init__(self, span: float, quiet: bool) -> None:
-        self.span, self.quiet, self.passes = span, quiet, 0
-        self.began: float | None = None
-        self.bar: Any = None
-
-    def __call__(self, now: float) -> None:
-        # Timing starts at the first report, which comes after any compilation.
-        self.began = self.began or time.monotonic()
-        if self.bar is None and not self.quiet and time.monotonic() - self.began > _PATIENCE:
-            from tqdm import tqdm
-
-            shape = "{l_bar}{bar}| {elapsed}"
-            self.bar = tqdm(desc="simulate", total=self.span, leave=False, bar_format=shape)
-        if self.bar is not None:
-            self.bar.set_description(f"simulate, pass {self.passes}", refresh=False)
-            self.bar.update(now - self.bar.n)
-
-    def solve(self, layout: Layout, settings: Settings) -> Solution:
-        self.passes += 1
-        return March(layout, settings).run(self)
-
-
-def solve(layout: Layout, times: Array, rtol: float, quiet: bool = False) -> Result:
-    """Solve to `rtol`, or as near to it as round-off allows. If `quiet`, show no progress."""
-    progress = _Progress(layout.span, quiet)
-    try:
-        result, worst = _refine(layout, times, rtol, progress)
-    finally:
-        if progress.bar is not None:
-            progress.bar.close()
+def solve(layout: Layout, times: Array, rtol: float) -> Result:
+    """Solve to `rtol`, or as near to it as round-off allows."""
+    with showing_progress("simulate", layout.span) as meter:
+        result, worst = _refine(layout, times, rtol, meter)
     if result.error > rtol:
         warnings.warn(
             f"rtol={rtol:g} is out of reach: the error of {layout.system.describe(worst)} is "
@@ -75,12 +45,19 @@ def solve(layout: Layout, times: Array, rtol: float, quiet: bool = False) -> Res
     return result
 
 
-def _refine(layout: Layout, times: Array, rtol: float, progress: _Progress) -> tuple[Result, int]:
+def _refine(layout: Layout, times: Array, rtol: float, meter: Meter) -> tuple[Result, int]:
+    passes = 0
+
+    def one_pass(settings: Settings) -> Solution:
+        nonlocal passes
+        passes += 1
+        return March(layout, settings).run(lambda now: meter.move_to(now, f", pass {passes}"))
+
     # Unround probes stay clear of the jumps at round times.
     probes = np.append(times, layout.span * (np.arange(_PROBES) + 0.618034) / _PROBES)
     shared = _ROUNDING + layout.error
     settings = Settings(8, max(min(3 * rtol, 1e-4), 10 * _TIGHTEST), 1e-3, min(1e-9, 1e-3 * rtol))
-    before = progress.solve(layout, settings).sizes(probes)
+    before = one_pass(settings).sizes(probes)
     tighten, previous, floor = 0.03, math.inf, settings.floor
     while True:
         settings = Settings(
@@ -89,14 +66,14 @@ def _refine(layout: Layout, times: Array, rtol: float, progress: _Progress) -> t
             floor,
             min(settings.negligible * 1e-3, 1e-14),
         )
-        solution = progress.solve(layout, settings)
+        solution = one_pass(settings)
         sizes = solution.sizes(probes)
         # What clipping at 0 will remove is error too.
         gaps = np.maximum(np.abs(sizes - before), -sizes).max(axis=0)
         errors = gaps / np.maximum(solution.peaks, np.maximum(gaps, 1e-270))
         error = float(errors.max()) + shared
         exhausted = error < 2 * shared or (settings.tolerance == _TIGHTEST and error > previous / 2)
-        if error <= max(rtol, _WORTH_REFINING) or exhausted or progress.passes == 7:
+        if error <= max(rtol, _WORTH_REFINING) or exhausted or passes == 7:
             return Result(solution, np.maximum(sizes[: len(times)], 0.0), error), int(
                 errors.argmax()
             )
@@ -112,7 +89,7 @@ def _warn_of_underflow(solution: Solution) -> None:
     infected = layout.network.states["infected"]
     if not infected.any() or not solution.peaks[infected].any():
         return
-    carriers = sorted({reading.state for reading in layout.system.readings})
+    carriers = sorted({reading.state for reading in layout.system.infectivities})
     if not carriers or not solution.peaks[carriers].any():
         return
     lost = np.flatnonzero(record.sizes[:, infected, -1].max(axis=1) < 1e-270)
@@ -122,7 +99,7 @@ def _warn_of_underflow(solution: Solution) -> None:
     step = lost[0]
     if not 0 < record.sizes[max(step - 1, 0), infected, -1].max() < 1e-200:
         return
-    sources = sorted({flux.source for flux in layout.fluxes if flux.kind == "infection"})
+    sources = sorted({flux.source for flux in layout.fluxes if flux.is_infection})
     then, later = record.sizes[step, sources, -1], record.sizes[step:, sources, -1].max(axis=0)
     if layout.system.forced or np.any(later > 1.05 * then):
         warnings.warn(

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import TO_COEFFICIENTS, Curve, fit, gauss_points, with_edges
 from agemodels._solver.cohorts.tracer import Tracer
-from agemodels._solver.solution import Solution, share_of
-from agemodels._system.curves import TO_COEFFICIENTS, Curve, fit, gauss_points, with_edges
+from agemodels._solver.solution import Solution
 from agemodels._system.state import Profile, State
 
 _THINNEST = 1e-9  # as a share of its age, the narrowest step that ages can still resolve
@@ -55,7 +55,7 @@ class Characteristics:
     @property
     def has_cohorts(self) -> bool:
         """Whether some people all share one age, from the start or by a jump."""
-        arrivals = (share_of(jump.flux, self.state) for jump in self.solution.log.jumps)
+        arrivals = (jump.flux.share_into(self.state) for jump in self.solution.log.jumps)
         return any(len(profile.cohorts) for profile in self.origins) or any(arrivals)
 
     def density(self, times: Array, ages: Array) -> Array:
@@ -87,9 +87,9 @@ class Characteristics:
         rows = [
             (jump.time, jump.people * share, jump.thinnings)
             for jump in self.solution.log.jumps
-            if (jump.time < time if jump.flux.kind == "pulse" else jump.time <= time)
+            if (jump.time < time if jump.flux.is_pulse else jump.time <= time)
             and not jump.flux.keep_age
-            and (share := share_of(jump.flux, self.state))
+            and (share := jump.flux.share_into(self.state))
         ]
         people = self.inflow.coefficients[: len(thin), 0] * np.diff(np.minimum(steps, time))
         squeezed = np.array([steps[:-1], people, self._pulse_times.searchsorted(steps[1:])])

@@ -13,10 +13,10 @@ from agemodels._solver.cohorts.initial import place_people
 from agemodels._solver.stays import Stay, sort_families, sort_stays
 from agemodels._solver.tables import forcing_table, pack
 from agemodels._solver.wiring import Wiring
-from agemodels._system.clocks import refuse_late_arrivals
 from agemodels._system.fluxes import Flux
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
+from agemodels._system.validation import refuse_late_arrivals
 
 _MOST_PULSES = 1_000_000
 _GENERATIONS = 4

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import Curve
 from agemodels._solver.arrays import Record
 from agemodels._solver.layout import Layout
 from agemodels._solver.rule import Rule
-from agemodels._system.curves import Curve
 from agemodels._system.fluxes import Flux
 
 _TIMES_AT_ONCE = 50_000
@@ -45,14 +45,6 @@ class Log:
     jumps: list[Jump] = field(default_factory=list)
     thinnings: list[Thinning] = field(default_factory=list)
     before_pulses: dict[float, Array] = field(default_factory=dict)
-
-
-def share_of(flux: Flux, target: int | None) -> float:
-    """The share of a flux that enters `target`, or with None that leaves the model."""
-    if target is not None:
-        return sum(share for state, share in flux.targets if state == target)
-    leaving = 1 - sum(share for _, share in flux.targets)
-    return leaving if leaving > 1e-12 else 0.0
 
 
 @dataclass
@@ -132,13 +124,13 @@ class Solution:
         shares = {
             f: share
             for f, flux in enumerate(self.layout.fluxes)
-            if (sources is None or flux.source in sources) and (share := share_of(flux, target))
+            if (sources is None or flux.source in sources) and (share := flux.share_into(target))
         }
         return self.curve(np.array(list(shares.values())) @ self.record.flux[:, list(shares)])
 
     def births(self, state: int) -> Curve:
         """The flow that enters a state at age 0."""
-        shares = [0.0 if x.keep_age else share_of(x, state) for x in self.layout.fluxes]
+        shares = [0.0 if x.keep_age else x.share_into(state) for x in self.layout.fluxes]
         feeding = np.flatnonzero(shares)
         return self.curve(np.array(shares)[feeding] @ self.record.flux[:, feeding])
 
@@ -153,7 +145,7 @@ class Solution:
         total = np.where(times > 0, self.flux_into(target, sources).integral(times), 0.0)
         jumps = [jump for jump in self.log.jumps if jump.flux.source in sources]
         for by_pulse, until in ((True, np.nextafter(times, -1)), (False, times * (1 + 4e-15))):
-            own = [jump for jump in jumps if (jump.flux.kind == "pulse") == by_pulse]
-            people = np.cumsum([0.0, *(jump.people * share_of(jump.flux, target) for jump in own)])
+            own = [jump for jump in jumps if (jump.flux.is_pulse) == by_pulse]
+            people = np.cumsum([0.0, *(jump.people * jump.flux.share_into(target) for jump in own)])
             total += people[np.searchsorted([jump.time for jump in own], until, side="right")]
         return total

@@ -7,8 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from agemodels._system.clocks import clocks
-from agemodels._system.fluxes import Flux, Targets
+from agemodels._system.fluxes import Flux
 from agemodels._system.rates import FixedRate, Rate, WaitingTime
 from agemodels._system.system import System
 
@@ -78,29 +77,13 @@ class Stay:
         return tuple(rates), tuple(f in counted for f in self.exits), tuple(self.weights)
 
 
-def _changes(flux: Flux) -> bool:
-    return flux.forcing is not None or flux.feedback is not None
-
-
 def sort_stays(system: System) -> tuple[list[Flux], list[Stay]]:
     """The fluxes to solve for, which may be more than the system's, and the stay in each state."""
     fluxes = list(system.fluxes)
-    stays = [Stay(state, fluxes) for state in range(system.size)]
-    for f, flux in enumerate(fluxes):
-        if flux.kind == "transition" and not _changes(flux):
-            stays[flux.source].exits.append(f)
-        elif flux.kind != "inflow":
-            stays[flux.source].weigh(flux.rate)
-            if flux.kind != "production":
-                stays[flux.source].hazards.append(f)
-    for r, reading in enumerate(system.readings):
-        if reading.saturation is None:
-            stays[reading.state].weigh(reading.weight)
-        else:
-            stays[reading.state].saturated.append(r)
-    for crowd, weight in zip(system.crowds, system.crowd_weights, strict=True):
-        for state in crowd:
-            stays[state].weigh(weight)
+    stays = [
+        Stay(s.state, fluxes, list(s.exits), s.modulated, list(s.weights), s.saturated)
+        for s in system.stays
+    ]
     _choose_followed(system, stays)
     for flux in system.fluxes:
         bounded = isinstance(flux.rate, WaitingTime) and flux.rate.end < math.inf
@@ -123,7 +106,7 @@ def _choose_followed(system: System, stays: list[Stay]) -> None:
     for stay in stays:
         uneven = any(stay.fluxes[f].rate.constant is None for f in stay.hazards)
         stay.followed = uneven or bool(stay.saturated)
-    for clock in clocks(system):
+    for clock in system.clocks:
         followed = any(stays[state].aged for state in clock)
         for state in clock:
             stays[state].clock, stays[state].followed = clock, followed
@@ -139,30 +122,9 @@ def sort_families(system: System, stays: list[Stay]) -> list[list[Stay]]:
                 (
                     member.state // system.groups.count,
                     *member.weights,
-                    *(system.readings[r].weight for r in member.saturated),
+                    *(system.infectivities[r].weight for r in member.saturated),
                 )
                 for member in members
             )
             families.setdefault(key, []).extend(members)
     return list(families.values())
-
-
-def kept_targets(flux: Flux) -> Targets:
-    """Where people arrive with their age."""
-    return flux.targets if flux.keep_age else ()
-
-
-def infected_states(system: System) -> set[int]:
-    """The states from which a new wave can grow, so that even tiny numbers must be accurate."""
-    refilled = {flux.source for flux in system.fluxes if flux.kind == "infection"}
-    feeders: dict[int, set[int]] = {}
-    for flux in system.fluxes:
-        for target, _ in flux.targets:
-            feeders.setdefault(target, set()).add(flux.source)
-    found = {reading.state for reading in system.readings}
-    found |= {flux.source for flux in system.fluxes if flux.kind == "production"} - refilled
-    newest = found
-    while newest:
-        newest = {s for state in newest for s in feeders.get(state, ())} - found - refilled - {-1}
-        found = found | newest
-    return found

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import ANTIDERIVATIVE, TERMS
 from agemodels._solver import arrays
 from agemodels._solver.arrays import Tables, records
 from agemodels._solver.compiled.polynomials import TO_POWERS
-from agemodels._system.curves import ANTIDERIVATIVE, TERMS
 from agemodels._system.kernels import Kernels
 from agemodels._system.periods import scan_forcing
 from agemodels._system.rates import FunctionRate, Rate

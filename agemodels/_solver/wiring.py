@@ -11,8 +11,9 @@ from agemodels._solver import arrays
 from agemodels._solver.arrays import Network, records
 from agemodels._solver.blocks import Block
 from agemodels._solver.cohorts.family import Family
-from agemodels._solver.stays import Stay, infected_states
+from agemodels._solver.stays import Stay
 from agemodels._system.fluxes import Flux, Targets
+from agemodels._system.infected import Roles
 from agemodels._system.rates import Rate
 from agemodels._system.system import System
 
@@ -66,7 +67,7 @@ class Wiring:
         return self.size_signal[s] + 1 + len(stay.counted_exits) + stay.weights.index(rate)
 
     def _reading(self, r: int) -> int:
-        s, weight, saturation = self.system.readings[r]
+        s, weight, saturation = self.system.infectivities[r]
         stay = self.stays[s]
         if saturation is None:
             return self._weighted(s, weight)
@@ -99,7 +100,8 @@ class Wiring:
                 return memories[stay.state]
             return 10 / max(sum(rate.constant or 0.0 for rate in stay.exit_rates), 1 / span)
 
-        states, infected = range(self.system.size), infected_states(self.system)
+        states, roles = range(self.system.size), Roles(self.system)
+        infected, renewing = set(roles.infected), set(roles.self_renewing)
         return records(
             arrays.STATE,
             len(states),
@@ -109,6 +111,7 @@ class Wiring:
             closes_family=[self.turn.get(s) == s for s in states],
             modulated=[x.followed or (x.aged and bool(x.hazards)) for x in self.stays],
             infected=[s in infected for s in states],
+            self_renewing=[s in renewing for s in states],
             memory=[memory(stay) for stay in self.stays],
             first_in=starts[:-1:2],
             first_out=starts[1::2],
@@ -151,15 +154,15 @@ class Wiring:
 
     def _environment(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms of the pressures, and the unknowns of a step."""
-        crowds, fluxes = self.system.crowds, self.fluxes
-        weighted = zip(crowds, self.system.crowd_weights, strict=True)
+        crowds, fluxes = [among.states for among in self.system.denominators], self.fluxes
+        weighted = self.system.denominators
         members = [self._weighted(s, weight) for crowd, weight in weighted for s in crowd]
         # The first run is empty. It stands for the crowd -1, which is none.
         crowd_starts = np.array(self._link(members, np.ones(len(members)), [0, *map(len, crowds)]))
 
         pressures = {f: flux.pressure for f, flux in enumerate(fluxes) if flux.pressure is not None}
         base = len(crowds) + 1
-        codes = [p.readings * base + p.crowds + 1 for p in pressures.values()]
+        codes = [p.infectivities * base + p.denominators + 1 for p in pressures.values()]
         distinct, index = np.unique(np.concatenate([np.empty(0, int), *codes]), return_inverse=True)
         terms = records(
             arrays.TERM,

@@ -8,11 +8,11 @@ import numpy as np
 
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import TERMS, TO_VALUES
 from agemodels._solver import arrays
 from agemodels._solver.arrays import History, Iteration, Network, records
 from agemodels._solver.layout import Layout
 from agemodels._solver.rule import radau
-from agemodels._system.curves import TERMS, TO_VALUES
 
 _SECANTS = 24
 

@@ -15,13 +15,14 @@ from scipy import optimize
 from agemodels._analysis import equilibria
 from agemodels._analysis.balance import NoDiseaseFreeState
 from agemodels._analysis.generations import InfiniteR0, Invasion
-from agemodels._analysis.graphs import loops, spectral_radius
 from agemodels._analysis.network import Network
-from agemodels._analysis.progress import showing_progress
 from agemodels._analysis.steady import Steady
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._model.equilibrium import Equilibrium
+from agemodels._numerics.graphs import strong_components
+from agemodels._numerics.matrices import spectral_radius
+from agemodels._numerics.progress import showing_progress
 from agemodels._studies.continuation import Path, Place
 from agemodels._studies.parameters import Build, built, checked_bracket, crossings, parameters_of
 
@@ -194,7 +195,7 @@ def _plain_disease_free(
             matrix, radii = Invasion(found.linear).next_generation(), []
         except InfiniteR0:
             return np.full(len(found.network.roles.births), 1e12)
-        for loop in loops(matrix > 0):
+        for loop in strong_components(matrix > 0):
             radii += [spectral_radius(matrix[np.ix_(loop, loop)])] * len(loop)
         return np.sort(radii)[::-1] - 1
 

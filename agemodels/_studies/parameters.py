@@ -12,9 +12,9 @@ import numpy as np
 from scipy import optimize
 
 from agemodels._analysis.generations import InfiniteR0
-from agemodels._analysis.progress import showing_progress, tick
 from agemodels._language.errors import AccuracyWarning, unknown_name
 from agemodels._language.forms import is_number
+from agemodels._numerics.progress import showing_progress, tick
 from agemodels._system.state import State
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from agemodels._analysis.progress import showing_progress, under_way
+from agemodels._numerics.progress import showing_progress, under_way
 from agemodels._studies.parameters import Build, Measure, as_measure, built, parameters_of
 
 _MOST_POINTS = 10_000_000

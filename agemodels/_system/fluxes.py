@@ -1,39 +1,72 @@
 """The parts of a flattened model.
 
 A *state* is one compartment in one group, numbered ``compartment * groups + group``. A *flux* is
-one flow out of (or into) one state. A *reading* is an age integral ∫ weight(a) g(u(t, a)) da over
-one state, from which infection pressures are summed.
+one flow out of (or into) one state.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.tolerances import SAME_POINT
 from agemodels._system.functions import Feedback, UserFunction
-from agemodels._system.rates import Rate
+from agemodels._system.rates import FixedRate, Rate
 
 UNIT = Rate(1.0, "size")
-Targets = tuple[tuple[int, float], ...]
+"""The weight under which an age integral is the size."""
+
+Targets = Collection[tuple[int, float]]
+"""Pairs of a state and the share of a flux that enters it."""
 
 
-class Reading(NamedTuple):
-    """∫ weight(a) saturation(u(t, a)) da over `state`. Constant weights are stored as `UNIT`."""
+class TargetArrays(Collection[tuple[int, float]]):
+    """`Targets` in two arrays (target,). A `Move` between many groups has millions of them."""
+
+    def __init__(self, states: np.ndarray, shares: Array) -> None:
+        self.states, self.shares = states, shares
+
+    def __iter__(self) -> Iterator[tuple[int, float]]:
+        return zip(self.states.tolist(), self.shares.tolist(), strict=True)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __contains__(self, pair: object) -> bool:
+        return pair in list(self)
+
+
+class Infectivity(NamedTuple):
+    """∫ weight(a) saturation(u(t, a)) da over `state`. Its value is the state's *infectiousness*.
+
+    A constant weight is stored as `UNIT`, and its value goes into the `Pressure`.
+    """
 
     state: int
     weight: Rate
     saturation: UserFunction | None
 
 
-class Pressure(NamedTuple):
-    """J = Σ_i weights[i] · reading[readings[i]] / size of crowd[crowds[i]]; crowd -1 is 1."""
+class Denominator(NamedTuple):
+    """Σ ∫ weight(a) u(t, a) da over the `states` in `among`. The weight is 1 within a band."""
 
-    readings: np.ndarray
+    states: tuple[int, ...]
+    weight: Rate
+
+
+class Pressure(NamedTuple):
+    """J = Σ weight · infectivity / denominator. Each array is (term,).
+
+    `infectivities` and `denominators` index the lists of the `System`. The denominator -1 is 1.
+    """
+
+    infectivities: np.ndarray
     weights: Array
-    crowds: np.ndarray
+    denominators: np.ndarray
 
 
 class Factor(NamedTuple):
@@ -56,17 +89,25 @@ class Schedule(NamedTuple):
         else:
             first = max(math.floor(start / self.every), 1)
             times = self.every * np.arange(first, math.ceil(end / self.every) + 1)
-        return times[(times >= start * (1 - 1e-13)) & (times < end * (1 - 1e-13))]
+        return times[(times >= start * (1 - SAME_POINT)) & (times < end * (1 - SAME_POINT))]
 
 
 class Flux(NamedTuple):
     """One flow in one group.
 
-    `rate` is the constant of an inflow, the hazard of a transition (deaths have no `targets`), the
-    per-person rate of a production, or the susceptibility of an infection. `source` is -1 for an
-    inflow. `targets` pairs states with shares; what they lack of 1 leaves the model. `flow` is the
-    index of the declaration. With `keep_age`, people arrive at the age that they had; a `Move` is
-    such a transition. The rate of a pulse is the share that it takes, at the times of `schedule`.
+    Attributes
+    ----------
+    flow : int
+        The index of the declaration.
+    source : int
+        -1 for an inflow.
+    targets : Targets
+        What their shares lack of 1 leaves the model. A death has none.
+    rate : Rate
+        The constant of an inflow, the hazard of a transition, the rate per person of a production,
+        the susceptibility of an infection, or the share that a pulse takes.
+    keep_age : bool
+        People arrive at the age that they had. A `Move` is such a transition.
     """
 
     kind: Literal["inflow", "transition", "production", "infection", "pulse"]
@@ -81,3 +122,51 @@ class Flux(NamedTuple):
     feedback: Factor | None = None
     keep_age: bool = False
     schedule: Schedule | None = None
+
+    @property
+    def is_inflow(self) -> bool:
+        return self.kind == "inflow"
+
+    @property
+    def is_production(self) -> bool:
+        return self.kind == "production"
+
+    @property
+    def is_infection(self) -> bool:
+        return self.kind == "infection"
+
+    @property
+    def is_pulse(self) -> bool:
+        return self.kind == "pulse"
+
+    @property
+    def is_event(self) -> bool:
+        """Whether it takes everyone who reaches one age, the `end` of its rate."""
+        return isinstance(self.rate, FixedRate)
+
+    @property
+    def moves_people(self) -> bool:
+        """Whether its source loses those whom it brings."""
+        return self.kind in ("transition", "infection", "pulse")
+
+    @property
+    def is_modulated(self) -> bool:
+        """Whether the environment multiplies its rate: a force, a feedback or a forcing."""
+        return self.is_infection or self.feedback is not None or self.forcing is not None
+
+    @property
+    def kept_targets(self) -> Targets:
+        """Where people arrive with their age."""
+        return self.targets if self.keep_age else ()
+
+    @property
+    def coefficient(self) -> float:
+        """A constant rate, which multiplies the size. A rate by age is inside its integral: 1."""
+        return 1.0 if self.rate.constant is None else self.rate.constant
+
+    def share_into(self, target: int | None) -> float:
+        """The share that enters `target`, or with None that leaves the model."""
+        if target is not None:
+            return sum(share for state, share in self.targets if state == target)
+        leaving = 1 - sum(share for _, share in self.targets)
+        return leaving if leaving > 10 * SAME_POINT else 0.0

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,11 @@ import numpy as np
 from agemodels._language.errors import unknown_name
 from agemodels._language.forms import Array, apply, describe_bad
 from agemodels._language.groups import Groups
+from agemodels._numerics.tolerances import TINY
+
+# The sizes at which a feedback is tried, the likeliest first. They are unround, to miss its kinks.
+TRIAL_SIZES = 1.37 * 10.0 ** np.array([0, 3, -3, 6, -6, 1, -1, 2, -2, 4, 5, 9, -9, 12])
+_LARGEST_FACTOR = 1e90  # a larger one, times a stay that never ends, would overflow
 
 
 class UserFunction:
@@ -22,7 +29,7 @@ class UserFunction:
             raise TypeError(f"{label} must be a function of {' and '.join(variables)}.")
         # Nobody can leave an empty compartment, and an empty age range cannot infect.
         at_zero = self.raw(*(np.array([value]) for value in (0.0, 1.0)[: len(variables)]))[0]
-        if abs(at_zero) > 1e-300:
+        if abs(at_zero) > TINY:
             raise ValueError(f"{label} must be 0 when {variables[0]} is 0, but it is {at_zero:g}.")
 
     def raw(self, *arguments: Array) -> Array:
@@ -106,6 +113,7 @@ class Feedback:
         self._shape = (len(compartments),) + (() if groups.labels is None else (groups.count,))
         self.seen: set[str] = set()
         self.groups = groups.count
+        self._typical: dict[bytes, Array] = {}
         for size in (1.0, 1e-6, 1e9):
             try:
                 self.raw(np.full(len(compartments) * groups.count, size))
@@ -132,6 +140,31 @@ class Feedback:
                 "It must be finite and 0 or more."
             )
         return factors
+
+    def lenient(self, sizes: Array) -> Array:
+        """Like `raw`, with 0 for an invalid value: a search tries populations that never occur."""
+        rows = sizes.reshape(-1, sizes.shape[-1])
+        fresh = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))  # Repeats are evaluated once.
+        try:
+            values = self.raw(rows[fresh])
+        except InvalidValue:
+            values = np.zeros((int(fresh.sum()), self.groups))
+            for k, row in enumerate(rows[fresh]):
+                with contextlib.suppress(InvalidValue):
+                    values[k] = self.raw(row)
+        values = np.where((values > 0) & (values < _LARGEST_FACTOR), values, 0.0)
+        return values[np.cumsum(fresh) - 1].reshape(*sizes.shape[:-1], -1)
+
+    def typical(self, occupied: np.ndarray) -> Array:
+        """(group,): a positive value when only the `occupied` (state,) hold people, or else 0."""
+        if (key := occupied.tobytes()) not in self._typical:
+            found = np.zeros(self.groups)
+            for sizes in trial_populations(len(occupied)):
+                found = np.where(found > 0, found, self.lenient(sizes * occupied))
+                if found.all():
+                    break
+            self._typical[key] = found
+        return self._typical[key]
 
     def _at(self, population: Array) -> Any:
         try:
@@ -161,3 +194,12 @@ class Feedback:
         totals = sizes.reshape(len(self._position), -1).sum(axis=1)
         pairs = [f"{c} = {totals[k]:.6g}" for c, k in self._position.items() if c in self.seen]
         return f" at {', '.join(pairs)}" if pairs else ""
+
+
+@cache
+def trial_populations(states: int) -> Array:
+    """(trial, state): nearly even populations of many sizes, and then some very uneven ones."""
+    scatter = np.sin(np.arange(states) * 2.4 + 1)
+    shapes = 1e3**scatter, 1e3**-scatter
+    uneven = [size * shape for size in TRIAL_SIZES[:4] for shape in shapes]
+    return np.vstack([np.outer(TRIAL_SIZES, np.exp(scatter / 4)), uneven])

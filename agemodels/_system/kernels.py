@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._system.curves import (
+from agemodels._numerics.polynomials import (
     TO_COEFFICIENTS,
     evaluate,
     fit_with_breaks,

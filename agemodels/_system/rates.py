@@ -23,7 +23,7 @@ from agemodels._language.forms import (
     non_negative,
 )
 from agemodels._language.waiting import hazard_or_waiting_time
-from agemodels._system.curves import TO_COEFFICIENTS, Curve, fit_with_breaks, geometric_grid
+from agemodels._numerics.polynomials import TO_COEFFICIENTS, Curve, fit_with_breaks, geometric_grid
 from agemodels._system.survival import integrated_survival
 
 _NO_POINTS = np.empty(0)

@@ -19,7 +19,7 @@ from agemodels._language.forms import (
     is_number,
     non_negative,
 )
-from agemodels._system.curves import gauss_points, geometric_grid
+from agemodels._numerics.polynomials import gauss_points, geometric_grid
 from agemodels._system.rates import FunctionRate, as_rate
 from agemodels._system.system import System
 

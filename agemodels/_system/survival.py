@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._system.curves import NODES, WEIGHTS, fit_with_breaks, geometric_grid, locate
+from agemodels._numerics.polynomials import NODES, WEIGHTS, fit_with_breaks, geometric_grid, locate
 
 _OLDEST_AGE = 1e60
 

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from agemodels._analysis.progress import showing_progress
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array, is_number
+from agemodels._numerics.progress import showing_progress
 from agemodels.checks._outcome import Check
 from agemodels.checks._wording import number
 

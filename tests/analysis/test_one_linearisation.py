@@ -190,7 +190,7 @@ def test_a_long_analysis_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))  # despite TQDM_DISABLE
     sir().endemic()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("agemodels._analysis.progress._QUIET_SECONDS", -math.inf)
+    monkeypatch.setattr("agemodels._numerics.progress._QUIET_SECONDS", -math.inf)
     sir().endemic()
     assert "endemic" in capsys.readouterr().err
     am.bifurcation(sir, "beta", (0.01, 0.1), progress=False)
@@ -199,8 +199,7 @@ def test_a_long_analysis_shows_progress(monkeypatch, capsys):
 
 def test_only_the_outermost_task_shows_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))
-    for name in ("_analysis.progress._QUIET_SECONDS", "_solver.control._PATIENCE"):
-        monkeypatch.setattr(f"agemodels.{name}", -math.inf)
+    monkeypatch.setattr("agemodels._numerics.progress._QUIET_SECONDS", -math.inf)
     monkeypatch.setattr("agemodels._studies.sweep._QUIET_SECONDS", 0)
 
     def measure(model):

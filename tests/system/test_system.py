@@ -24,8 +24,8 @@ def mixing(groups=LABELS, **options):
     """The weight of each group's infectives in the pressure on each group."""
     flat, matrix = system(am.Infection("S", "I", **options), groups=groups), np.zeros((2, 2))
     for k, flux in enumerate(flat.fluxes):
-        for reading, weight in zip(flux.pressure.readings, flux.pressure.weights, strict=True):
-            matrix[k, flat.readings[reading].state - 2] += weight
+        for reading, weight in zip(flux.pressure.infectivities, flux.pressure.weights, strict=True):
+            matrix[k, flat.infectivities[reading].state - 2] += weight
     return matrix.tolist()
 
 

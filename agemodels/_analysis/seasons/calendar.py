@@ -20,7 +20,7 @@ from scipy import special
 from agemodels._analysis.seasons.year import Year
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
-from agemodels._system.curves import locate
+from agemodels._numerics.polynomials import locate
 from agemodels._system.fluxes import Flux
 from agemodels._system.rates import FixedRate
 

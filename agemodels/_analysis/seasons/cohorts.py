@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from agemodels._analysis.graphs import sum_by
-from agemodels._analysis.progress import tick
 from agemodels._analysis.seasons.calendar import DEADLINE, SAME_TIME, Calendar, gauss_rule
 from agemodels._analysis.stay import Stay
 from agemodels._language.forms import Array
-from agemodels._system.curves import TO_COEFFICIENTS, evaluate, locate, with_edges
+from agemodels._numerics.matrices import sum_by
+from agemodels._numerics.polynomials import TO_COEFFICIENTS, evaluate, locate, with_edges
+from agemodels._numerics.progress import tick
 
 _RULE = gauss_rule(12)
 _FOLDS_PER_PIECE = 6.0

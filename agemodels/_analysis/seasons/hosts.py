@@ -14,11 +14,13 @@ from scipy import optimize
 
 from agemodels._analysis import equilibria
 from agemodels._analysis.balance import NoDiseaseFreeState
-from agemodels._analysis.graphs import ENDLESS, closure, reached, with_one
 from agemodels._analysis.seasons.calendar import Calendar, Instants, ever_finer, judge
 from agemodels._analysis.seasons.operators import Stays, acting_links, solver, with_echoes
 from agemodels._analysis.seasons.year import Year
 from agemodels._language.forms import Array
+from agemodels._numerics.graphs import closure, reached
+from agemodels._numerics.matrices import with_one
+from agemodels._numerics.tolerances import ENDLESS
 
 
 class Orbit(NamedTuple):
@@ -115,7 +117,7 @@ class Hosts:
         if not states.size:
             return None
         for k in network.environment.saturated:
-            if self.varying[state := network.system.readings[k].state]:
+            if self.varying[state := network.system.infectivities[k].state]:
                 raise ValueError(
                     f"saturation= reads {network.names([state])}, which holds people who vary "
                     "with the seasons. Saturate the whole pressure with incidence= instead."

@@ -16,7 +16,6 @@ import numpy as np
 from scipy import optimize
 
 from agemodels._analysis.generations import InfiniteR0, Invasion
-from agemodels._analysis.graphs import ENDLESS, with_one
 from agemodels._analysis.linearised import Linearisation, about, frozen
 from agemodels._analysis.seasons.calendar import Calendar, ever_finer, instants_of, judge
 from agemodels._analysis.seasons.cohorts import Cohorts
@@ -34,6 +33,8 @@ from agemodels._analysis.seasons.year import Year
 from agemodels._language.errors import AccuracyWarning, warn_of_input
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
+from agemodels._numerics.matrices import with_one
+from agemodels._numerics.tolerances import ENDLESS
 from agemodels._system.state import State
 from agemodels._system.system import System
 

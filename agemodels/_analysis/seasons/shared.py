@@ -12,13 +12,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from agemodels._analysis.characteristic import tail_of
-from agemodels._analysis.graphs import closure
 from agemodels._analysis.laplace import Complex
-from agemodels._analysis.progress import tick
 from agemodels._analysis.seasons.calendar import Calendar
 from agemodels._analysis.seasons.operators import Response
 from agemodels._analysis.waves import ClockResponse
 from agemodels._language.errors import check_memory
+from agemodels._numerics.graphs import closure
+from agemodels._numerics.progress import tick
 
 _HARMONICS_PER_NODE = 3
 _HARMONICS_AT_ONCE = 256

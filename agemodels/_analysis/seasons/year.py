@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from agemodels._analysis.network import Network
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
-from agemodels._system.curves import (
+from agemodels._numerics.polynomials import (
     TO_COEFFICIENTS,
     Curve,
     evaluate,
@@ -75,12 +75,8 @@ class Year:
         self._means: dict[Rate, tuple[float, bool]] = {}
         self._scaled: dict[tuple[Season, Feedback | None], _Scaled] = {}
         self._season_of: dict[Feedback, Season] = {}
-        averaged = copy.copy(system)
-        averaged.fluxes = [self._averaged(flux) for flux in system.fluxes + system.pulses]
-        averaged.pulses, averaged.forced = [], False
-        averaged.leaving = [list(exits) for exits in system.leaving]
-        for k, flux in enumerate(system.pulses):
-            averaged.leaving[flux.source].append(len(system.fluxes) + k)
+        fluxes = [self._averaged(flux) for flux in system.fluxes + system.pulses]
+        averaged = replace(system, fluxes=fluxes, pulses=[])
         self.network = network = Network(averaged, flows)
         self.seasons = {
             dial: self._season_of[flux.feedback.function]

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.arrays import MATRIX, ROWS, VECTOR, record
-from agemodels._system.curves import TERMS
 
 GRID = ROWS
 MOST_STAGES = 11

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import TERMS, TO_VALUES, locate
 from agemodels._solver.arrays import records
 from agemodels._solver.cohorts import arrays
 from agemodels._solver.cohorts.arrays import NOTHING, ONE, Table
 from agemodels._solver.cohorts.mesh import Reach, build_mesh
-from agemodels._solver.stays import Stay, kept_targets
-from agemodels._system.curves import TERMS, TO_VALUES, locate
+from agemodels._solver.stays import Stay
 from agemodels._system.fluxes import Flux
 from agemodels._system.kernels import MARGIN
 from agemodels._system.rates import FixedRate, Rate, WaitingTime
@@ -48,7 +48,7 @@ class Family:
         self.states = [stay.state for stay in self.stays]
         self.profiles = [initial._profile(state) for state in self.states]
         self.ways = [f for stay in self.stays for f in stay.exits + stay.hazards]
-        functions = (system.readings[r].saturation for stay in stays for r in stay.saturated)
+        functions = (system.infectivities[r].saturation for stay in stays for r in stay.saturated)
         self.saturations = [g for g in dict.fromkeys(functions) if g]
         leaving = [self.fluxes[f].rate for f in self.ways]
         used = leaving + [rate for stay in stays for rate in self._weights(stay)]
@@ -74,7 +74,7 @@ class Family:
 
     def _weights(self, stay: Stay) -> list[Rate]:
         """The weight of each of a member's gauges after the first, in the order of its signals."""
-        return stay.weights + [self.system.readings[r].weight for r in stay.saturated]
+        return stay.weights + [self.system.infectivities[r].weight for r in stay.saturated]
 
     def _shape(self, rate: Rate) -> int:
         return NOTHING if _is_event(rate) else self._shape_of.get(rate, ONE)
@@ -115,7 +115,7 @@ class Family:
         member_of = {state: m for m, state in enumerate(self.states)}
         rows, arrivals = [], [[] for _ in self.stays]  # type: ignore[var-annotated]
         for w, flux in enumerate(self.fluxes[f] for f in self.ways):
-            m, kept = member_of[flux.source], dict(kept_targets(flux))
+            m, kept = member_of[flux.source], dict(flux.kept_targets)
             stay, leaves, event, gauge = self.stays[m], 1 - kept.pop(flux.source, 0.0), math.inf, 0
             for target, share in kept.items():
                 arrivals[member_of[target]].append((w, share))
@@ -146,12 +146,12 @@ class Family:
         )
 
     def _gauges(self, largest: Array) -> np.ndarray:
-        infecting = {(r.state, r.weight) for r in self.system.readings}
-        infecting |= {(x.source, x.rate) for x in self.fluxes if x.kind == "production"}
+        infecting = {(r.state, r.weight) for r in self.system.infectivities}
+        infecting |= {(x.source, x.rate) for x in self.fluxes if x.is_production}
         by_size = {state for state, weight in infecting if weight.constant is not None}
         rows: list[tuple[int, int, int, bool]] = []
         for stay in self.stays:
-            saturations = [self.system.readings[r].saturation for r in stay.saturated]
+            saturations = [self.system.infectivities[r].saturation for r in stay.saturated]
             which = [-1] * len(stay.weights) + [self.saturations.index(g) for g in saturations if g]
             rows.append((0, ONE, -1, stay.state in by_size and not stay.saturated))
             for k, (rate, g) in enumerate(zip(self._weights(stay), which, strict=True), 1):
@@ -222,7 +222,7 @@ def _in_order(stays: Sequence[Stay]) -> tuple[list[Stay], bool]:
     feeders: dict[int, set[int]] = {stay.state: set() for stay in stays}
     for stay in stays:
         for flux in (stay.fluxes[f] for f in stay.exits + stay.hazards):
-            for target, _ in () if _is_event(flux.rate) else kept_targets(flux):
+            for target, _ in () if _is_event(flux.rate) else flux.kept_targets:
                 feeders[target] |= {stay.state} - {target}
     ordered, waiting, cyclic = [], list(stays), False
     while waiting:

@@ -11,7 +11,6 @@ from agemodels._solver.cohorts.arrays import CELLS, STORED
 from agemodels._solver.cohorts.entries import NO_ROOM, add_saturated, solve
 from agemodels._solver.cohorts.initial import older_than
 from agemodels._solver.cohorts.room import Room
-from agemodels._solver.stays import kept_targets
 from agemodels._solver.workspace import Workspace
 from agemodels._system.fluxes import Flux
 
@@ -149,7 +148,7 @@ class Follower(Room):
         return moves
 
     def _bring(self, flux: Flux, cells: np.ndarray | slice, people: Array) -> None:
-        for target, share in kept_targets(flux):
+        for target, share in flux.kept_targets:
             self.people[cells, self.family.states.index(target)] += share * people
 
     def _refuse_saturated_cohort(self, state: int) -> None:
@@ -160,7 +159,7 @@ class Follower(Room):
             targets = {t for flux in kept if flux.source == source for t, _ in flux.targets}
             reached += sorted(targets - set(reached))
         for r in (r for stay in family.stays if stay.state in reached for r in stay.saturated):
-            carrier, _, saturation = family.system.readings[r]
+            carrier, _, saturation = family.system.infectivities[r]
             assert saturation is not None
             densities = np.array([1e-3, 1.0, 1e3, 1e12])
             slopes = saturation.raw(densities) / densities

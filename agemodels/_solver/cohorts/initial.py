@@ -10,11 +10,11 @@ import numpy as np
 
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import TERMS, TO_COEFFICIENTS, fit, with_edges
 from agemodels._solver.arrays import records
 from agemodels._solver.blocks import density_of
 from agemodels._solver.cohorts.arrays import CELL
 from agemodels._solver.cohorts.family import Family
-from agemodels._system.curves import TERMS, TO_COEFFICIENTS, fit, with_edges
 
 
 class Start(NamedTuple):

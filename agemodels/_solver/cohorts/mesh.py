@@ -15,8 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
-from agemodels._solver.stays import LAST_SLIVER
-from agemodels._system.curves import (
+from agemodels._numerics.polynomials import (
     TERMS,
     TO_COEFFICIENTS,
     fit_with_breaks,
@@ -24,6 +23,7 @@ from agemodels._system.curves import (
     geometric_grid,
     with_edges,
 )
+from agemodels._solver.stays import LAST_SLIVER
 from agemodels._system.kernels import MARGIN, extent, refuse_invalid
 from agemodels._system.rates import FunctionRate, Rate, Scan, WaitingTime
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.errors import check_memory
+from agemodels._numerics.polynomials import TERMS, WEIGHTS
 from agemodels._solver.arrays import records
 from agemodels._solver.cohorts import arrays
 from agemodels._solver.cohorts.arrays import Crowd, Table
 from agemodels._solver.cohorts.family import Family
 from agemodels._solver.rule import radau
-from agemodels._system.curves import TERMS, WEIGHTS
 
 
 @cache

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.cohorts.entries import trace
 from agemodels._solver.cohorts.family import Family
 from agemodels._solver.cohorts.room import Room
 from agemodels._solver.solution import Solution
-from agemodels._solver.stays import kept_targets
-from agemodels._system.curves import TERMS
+from agemodels._system.fluxes import Targets
 
 _REMEMBERED = 3
 
@@ -79,11 +79,11 @@ class Tracer(Room):
     def _release_overdue(self, people: Array, initial_ages: Array) -> None:
         for w in self.family.overdue_ways():
             flux = self.family.fluxes[self.family.ways[w]]
-            self._move(people, initial_ages >= flux.rate.end, flux.source, 1.0, kept_targets(flux))
+            self._move(people, initial_ages >= flux.rate.end, flux.source, 1.0, flux.kept_targets)
 
     def _move(
         self, people: Array, rows: np.ndarray, source: int, share: float,
-        targets: Sequence[tuple[int, float]],
+        targets: Targets,
     ) -> None:  # fmt: skip
         states = self.family.states
         taken = share * people[rows, states.index(source)]
@@ -103,7 +103,7 @@ class Tracer(Room):
             if flux.source in self.family.states:
                 step = self._steps(step, int(edges.searchsorted(time)), entered, until, moving)
                 met = (first <= k) & (until > time)
-                self._move(moving, met, flux.source, share, kept_targets(flux))
+                self._move(moving, met, flux.source, share, flux.kept_targets)
         self._steps(step, len(edges) - 1, entered, until, moving)
         people[order] = moving
         return people

@@ -58,9 +58,11 @@ def _balance(
 
 
 @jit
-def _largest_sizes(step: Item, states: np.ndarray, signals: np.ndarray) -> tuple[float, float]:
-    """Set the scale of each state. Returns the largest of all, and of those lately infected."""
-    everyone = infected = 0.0
+def _largest_sizes(
+    step: Item, states: np.ndarray, signals: np.ndarray
+) -> tuple[float, float, float]:
+    """Set each state's scale. Returns the largest: of all, the lately infected, the renewing."""
+    everyone = infected = renewing = 0.0
     for s in range(len(states)):
         state, size, arriving = states[s], 0.0, 0.0
         sizes = signals[state.signal].values
@@ -71,23 +73,26 @@ def _largest_sizes(step: Item, states: np.ndarray, signals: np.ndarray) -> tuple
         if state.infected:
             recent = arriving * state.memory if step.now > state.memory else size
             infected = max(infected, min(size, recent))
-    return everyone, infected
+        if state.self_renewing:
+            renewing = max(renewing, size)
+    return everyone, infected, renewing
 
 
 @jit
 def local_error(step: Item, scratch: Item, network: Network) -> float:
     """The largest error in any state.
 
-    An infected state is measured against its present size, because an error in a trough grows
-    with the next wave. Others are measured against their peak so far.
+    An infected or self-renewing state is measured against its present size, because an error in
+    a trough grows with the next wave. Others are measured against their peak so far.
     """
     stages, links, signals, worst = step.stages, network.links, network.signals, 0.0
-    everyone, infected = _largest_sizes(step, network.states, signals)
+    everyone, infected, renewing = _largest_sizes(step, network.states, signals)
     for s in range(len(network.states)):
         state = network.states[s]
         size, sizes = state.scale, signals[state.signal].values
-        scale = size if state.infected else max(size, state.peak)
-        floor = step.floor * (infected if state.infected else everyone) + 1e-280
+        scale = size if state.infected or state.self_renewing else max(size, state.peak)
+        peers = infected if state.infected else renewing if state.self_renewing else everyone
+        floor = step.floor * peers + 1e-280
         # Beside a singularity, a size moves visibly within one rounding of the clock.
         noise = 4e-16 * step.now * abs(sizes[stages] - sizes[0]) / step.width
         for k in range(state.first_in, state.first_out):

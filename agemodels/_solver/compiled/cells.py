@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from agemodels._numerics.polynomials import NODES, TERMS
 from agemodels._solver.arrays import History, Item, Network, Tables
 from agemodels._solver.compiled.history import set_negligible
 from agemodels._solver.compiled.lookup import matters, piece_at
@@ -23,7 +24,6 @@ from agemodels._solver.compiled.polynomials import (
     weigh_nodes,
 )
 from agemodels._solver.jit import jit
-from agemodels._system.curves import NODES, TERMS
 
 
 @jit

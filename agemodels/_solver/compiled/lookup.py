@@ -16,6 +16,7 @@ import math
 
 import numpy as np
 
+from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.arrays import Item, Tables
 from agemodels._solver.compiled.polynomials import (
     add_product,
@@ -26,7 +27,6 @@ from agemodels._solver.compiled.polynomials import (
     weigh_powers,
 )
 from agemodels._solver.jit import jit
-from agemodels._system.curves import TERMS
 
 
 @jit

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import with_edges
 from agemodels._solver.blocks import density_of
 from agemodels._solver.cycles.mesh import last_age
 from agemodels._solver.cycles.period_map import PeriodMap, advance, all_clocks, end_of
-from agemodels._system.curves import with_edges
 from agemodels._system.state import Population, Profile, State
 
 _MOST_PERIODS = 5000

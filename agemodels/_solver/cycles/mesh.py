@@ -14,12 +14,11 @@ from numpy.polynomial import legendre
 
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import TERMS, gauss_points, locate, with_edges
 from agemodels._solver.blocks import density_of
 from agemodels._solver.density import Characteristics, Confined
 from agemodels._solver.layout import distinct
 from agemodels._solver.solution import Solution
-from agemodels._system.clocks import common_end
-from agemodels._system.curves import TERMS, gauss_points, locate, with_edges
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 
@@ -30,14 +29,14 @@ _NORMS = np.sqrt(2 * np.arange(TERMS) + 1)
 def last_age(system: System, clock: Sequence[int]) -> float:
     """The age at which a clock ends, or from which its people are all alike."""
     fluxes = [flux for flux in system.fluxes if flux.source in clock]
-    readings = [reading for reading in system.readings if reading.state in clock]
-    crowds = zip(system.crowds, system.crowd_weights, strict=True)
+    readings = [reading for reading in system.infectivities if reading.state in clock]
+    crowds = system.denominators
     rates = [flux.rate for flux in fluxes] + [reading.weight for reading in readings]
     rates += [weight for crowd, weight in crowds if not set(crowd).isdisjoint(clock)]
     ages = [rate.tail[0] if rate.tail else rate.end for rate in rates]
     ages += [math.inf for reading in readings if reading.saturation]
     ends = [flux.rate.end for flux in fluxes if len(clock) == 1 and not flux.keep_age]
-    return min(max(ages, default=0.0), common_end(system, clock), *ends)
+    return min(max(ages, default=0.0), system.events(clock).last_age, *ends)
 
 
 class Mesh:
@@ -51,7 +50,7 @@ class Mesh:
         system, period = solution.layout.system, solution.layout.span
         self.edges, self.cohorts, self.breaks = np.zeros(1), np.empty(0), np.empty(0)
         self.provisional, self.laps = False, 0
-        self._saturated = any(r.saturation and r.state in clock for r in system.readings)
+        self._saturated = any(r.saturation and r.state in clock for r in system.infectivities)
         if last := last_age(system, clock):
             profiles = [image._profile(state) for state in clock]
             reach = max(_reach(profile, tail) for profile in profiles)

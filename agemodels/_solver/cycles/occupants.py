@@ -50,7 +50,7 @@ def closed_sets(population: State, period: float) -> list[list[int]]:
 def without(population: State, extinct: Collection[int], closed: list[list[int]]) -> Population:
     """Empty the `extinct` states, and those that nothing then feeds. Closed totals are kept."""
     system, sizes, fluxes = population._system, population._sizes, _flowing(population._system)
-    alive = {reading.state for reading in system.readings}
+    alive = {reading.state for reading in system.infectivities}
     alive |= {flux.source for flux in fluxes if flux.kind in ("infection", "production")}
     for states in closed:
         alive |= set(states) if alive.isdisjoint(states) else set()
@@ -59,7 +59,7 @@ def without(population: State, extinct: Collection[int], closed: list[list[int]]
     def runs(flux: Flux) -> bool:
         if flux.pressure is None or (flux.incidence and flux.incidence.raw(*np.eye(2, 1))[0] > 0):
             return flux.source in alive
-        carriers = (system.readings[r].state for r in flux.pressure.readings)
+        carriers = (system.infectivities[r].state for r in flux.pressure.infectivities)
         return flux.source in alive and not alive.isdisjoint(carriers)
 
     while fed := {target for flux in filter(runs, fluxes) for target, _ in flux.targets} - alive:

@@ -14,9 +14,8 @@ from agemodels._solver.density import Snapshot
 from agemodels._solver.layout import Layout
 from agemodels._solver.march import March
 from agemodels._solver.solution import Solution
-from agemodels._solver.stays import infected_states
 from agemodels._solver.workspace import Settings
-from agemodels._system.clocks import clocks
+from agemodels._system.infected import Roles
 from agemodels._system.state import Population, State
 from agemodels._system.system import System
 
@@ -41,7 +40,7 @@ def end_of(solution: Solution) -> State:
 
 def all_clocks(system: System) -> list[list[int]]:
     """The states by clock, including those that share theirs with no other."""
-    shared = clocks(system)
+    shared = system.clocks
     return shared + [[s] for s in range(system.size) if not any(s in clock for clock in shared)]
 
 
@@ -64,7 +63,7 @@ class PeriodMap:
         self.solution = advance(start, period, stages)
         self.end = end_of(self.solution)
         smaller, peaks = np.minimum(start._sizes, self.end._sizes), self.solution.peaks
-        infected = np.isin(np.arange(self.system.size), list(infected_states(self.system)))
+        infected = np.isin(np.arange(self.system.size), list(Roles(self.system).regrowing))
         present = smaller > np.where(infected, 0.0, _ROUND_OFF * peaks)
         self.meshes: dict[int, Mesh] = {}
         for clock in all_clocks(self.system):

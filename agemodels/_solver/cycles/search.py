@@ -11,7 +11,7 @@ from agemodels._solver.cycles.history import Recurrence, repeats, swing
 from agemodels._solver.cycles.occupants import closed_sets, without
 from agemodels._solver.cycles.period_map import PeriodMap, advance, end_of
 from agemodels._solver.cycles.shooting import shoot
-from agemodels._solver.stays import infected_states
+from agemodels._system.infected import Roles
 from agemodels._system.state import State
 
 _STILL = 1e-7  # as a share of each size, a range that is taken for none at all
@@ -71,7 +71,7 @@ def _orbits(
     It ends with a refusal.
     """
     system, flat = end._system, []
-    closed, infected = closed_sets(end, period), infected_states(system)
+    closed, infected = closed_sets(end, period), Roles(system).regrowing
 
     def hopeless(near: PeriodMap) -> bool:
         flat.append(swing(near.solution, 0.0, near.period) < (1e-5 if unforced else _STILL))

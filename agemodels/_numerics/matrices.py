@@ -1,4 +1,4 @@
-"""Reachability and the few matrix operations that the analyses share."""
+"""Small dense matrices of Markov chains and branching processes, and sums over index arrays."""
 
 from __future__ import annotations
 
@@ -6,50 +6,11 @@ import math
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.sparse import csgraph, csr_array
 
 from agemodels._language.forms import Array
+from agemodels._numerics.tolerances import FOREVER
 
-FOREVER = 1e200  # the length of a stay that never ends; unlike inf, it may be multiplied by 0
-ENDLESS = 1e100  # anything above this came from FOREVER
-
-_SMALL = 48  # below this size, dense products beat the overhead of sparse graphs
-
-
-def reached(start: np.ndarray, origins: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The mask of what can be reached from the mask `start`, by steps from `origins` to `ends`."""
-    found = start.copy()
-    while (fresh := ends[found[origins] & ~found[ends]]).size:
-        found[fresh] = True
-    return found
-
-
-def closure(pattern: np.ndarray) -> np.ndarray:
-    """Entry [..., i, j]: whether i is j or can be reached from it, by `pattern[..., to, from]`."""
-    reach = (pattern | np.eye(pattern.shape[-1], dtype=bool)).astype(np.float32)
-    for _ in range(max(pattern.shape[-1] - 2, 0).bit_length()):
-        reach = np.sign(reach @ reach)
-    return reach > 0
-
-
-def loop_labels(pattern: np.ndarray) -> np.ndarray:
-    """For each node of a directed graph, a label of its strongly connected component."""
-    if len(pattern) > _SMALL:
-        return csgraph.connected_components(csr_array(pattern), connection="strong")[1]
-    reach = closure(pattern)
-    return (reach & reach.T).argmax(axis=1) if len(pattern) else np.empty(0, dtype=int)
-
-
-def loops(pattern: np.ndarray) -> list[np.ndarray]:
-    """The strongly connected components of a directed graph."""
-    labels = loop_labels(pattern)
-    return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())]
-
-
-def loops_in_order(pattern: np.ndarray) -> list[np.ndarray]:
-    """The same, each after all those that lead to it."""
-    upstream = closure(pattern).sum(axis=1)
-    return sorted(loops(pattern), key=lambda loop: upstream[loop[0]])
+_MOST_VISITS = 1e12  # more means that 1 − T is singular but for round-off
 
 
 def sum_by(index: np.ndarray, values: Array, length: int) -> Array:
@@ -68,7 +29,7 @@ def with_one(values: Array) -> Array:
 
 
 def spectral_radius(matrix: Array) -> float:
-    """The largest modulus of an eigenvalue."""
+    """The largest modulus of an eigenvalue of a square matrix."""
     if len(matrix) <= 1:
         return float(abs(matrix.sum()))
     # NumPy's wrappers of LAPACK would take a tenth of the time of a sweep.
@@ -76,19 +37,20 @@ def spectral_radius(matrix: Array) -> float:
     return max(map(math.hypot, real.tolist(), imaginary.tolist()))
 
 
-def visits(passage: Array) -> Array | None:
-    """1 + T + T² + ..., the entries to each state per entrant. None unless it converges."""
-    identity = np.eye(len(passage))
-    if not len(passage):
+def fundamental_matrix(transitions: Array) -> Array | None:
+    """(to, from): 1 + T + T² + ..., the entries to each state per entrant. None if it diverges."""
+    identity = np.eye(len(transitions))
+    if not len(transitions):
         return identity
-    _, _, total, singular = lapack.dgesv(identity - passage, identity)
+    _, _, total, singular = lapack.dgesv(identity - transitions, identity)
     sums = total.sum(axis=0).tolist()
-    return None if singular or not 0.5 < min(sums) <= max(sums) < 1e12 else total
+    return None if singular or not 0.5 < min(sums) <= max(sums) < _MOST_VISITS else total
 
 
 def occupancy(moves: Array, loss: Array) -> Array:
     """(..., to, from): the time spent in each state, under constant rates of moving and of loss.
 
+    `moves` is (..., to, from), and its diagonal is ignored. `loss` is (..., from).
     Elimination without subtraction (Grassmann, Taksar and Heyman, 1985) keeps its digits however
     small the loss, so a stay that never ends comes out as `FOREVER`.
     """

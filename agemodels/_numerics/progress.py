@@ -1,0 +1,67 @@
+"""One progress bar, for whichever call the user made, once it has taken a while."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_QUIET_SECONDS = 2.0  # a shorter wait needs no explanation
+
+
+class Meter:
+    """The progress of one task: a count of steps, or a position on the way to a `total`."""
+
+    def __init__(self, task: str | None, total: float | None = None) -> None:
+        self.task, self.total, self.position = task, total, 0.0
+        self.bar: Any = None
+        self._began: float | None = None
+
+    def move_to(self, position: float, note: str = "") -> None:
+        """Note how far the task has got."""
+        if self.task is None:
+            return
+        # Timing starts at the first report, which comes after any compilation.
+        self.position, self._began = position, self._began or time.monotonic()
+        if self.bar is None and time.monotonic() - self._began >= _QUIET_SECONDS:
+            from tqdm import tqdm
+
+            shape = None if self.total is None else "{l_bar}{bar}| {elapsed}"
+            self.bar = tqdm(
+                desc=self.task, total=self.total, unit=" steps", leave=False, bar_format=shape
+            )
+        if self.bar is not None:
+            self.bar.set_description_str(self.task + note, refresh=False)
+            self.bar.update(position - self.bar.n)
+
+
+_current: ContextVar[Meter | None] = ContextVar("meter", default=None)
+
+
+def under_way() -> bool:
+    """Whether a larger task has the bar, or has asked for silence."""
+    return _current.get() is not None
+
+
+@contextmanager
+def showing_progress(task: str | None, total: float | None = None) -> Iterator[Meter]:
+    """Show the progress of `task`, unless a larger task is under way. None is silent."""
+    if under_way():
+        yield Meter(None)
+        return
+    meter = Meter(task, total)
+    token = _current.set(meter)
+    try:
+        yield meter
+    finally:
+        _current.reset(token)
+        if meter.bar is not None:
+            meter.bar.close()
+
+
+def tick() -> None:
+    """Count one step of the task under way. A search cannot know how many it will take."""
+    if (meter := _current.get()) is not None and meter.total is None:
+        meter.move_to(int(meter.position) + 1)
