@@ -33,8 +33,23 @@ class Euler(Grid):
         infecting = sum(self.table(rate, 1) * people[name] for name, rate in flow.by.items())
         met = np.einsum("gla,kla->gk", infecting, inside)
         if flow.among:
-            met /= np.einsum("gla,kla->gk", sum(people[name] for name in flow.among), inside)
+            met /= (
+                np.einsum("gla,kla->gk", sum(people[name] for name in flow.among), inside) + 1e-200
+            )
         return np.einsum("kj,gj,kla->gla", flow.contact, met, inside)
+
+    def per_susceptible(self, flow, people):
+        force = self.force(flow, people)
+        if not flow.incidence:
+            return force
+        exposed = self.table(flow.susceptibility, 1) * people[flow.source]
+        exposed = exposed.sum((1, 2), keepdims=True) + 1e-100
+        return flow.incidence(exposed, force) / exposed
+
+    def is_due(self, pulse, t):
+        if pulse.every:
+            return t > 0 and math.isclose(t / pulse.every, round(t / pulse.every))
+        return any(math.isclose(t, at) for at in pulse.at)
 
     def hand_on(self, flow, moved, kept, born):
         to = getattr(flow, "to", None)
@@ -59,7 +74,7 @@ class Euler(Grid):
             elif not isinstance(flow, am.Pulse):
                 infects = isinstance(flow, am.Infection)
                 rate = self.table(flow.susceptibility if infects else flow.rate, 1)
-                rate = rate * factor * (self.force(flow, people) if infects else 1)
+                rate = rate * factor * (self.per_susceptible(flow, people) if infects else 1)
                 for name in self.sources(flow):
                     later[name] -= rate * people[name] * (not isinstance(flow, am.Production))
                     self.hand_on(flow, rate * people[name], later, born)
@@ -94,8 +109,8 @@ class Euler(Grid):
         for n in range(round(times[-1] / self.h)):
             t = n * self.h
             for flow in flows:
-                if isinstance(flow, am.Pulse) and any(math.isclose(t, at) for at in flow.at):
-                    share = flow.share * self.factor(flow, people, t)
+                if isinstance(flow, am.Pulse) and self.is_due(flow, t):
+                    share = np.reshape(flow.share, (-1, 1, 1)) * self.factor(flow, people, t)
                     self.take(people, [(flow, flow.source, share)])
             people = self.flow_for_a_step(people, t)
             for kept in (True, False):
@@ -104,12 +119,12 @@ class Euler(Grid):
         return np.array(sizes)[np.round(times / self.h).astype(int) - 1]
 
 
-def reference(model, initial, times):
+def reference(model, initial, times, grids=STEPS_A_UNIT):
     """Sizes (time, compartment, group) at positive multiples of 1/2, and their likely error."""
-    runs = np.array([Euler(model, times[-1], n).solve(initial, times) for n in STEPS_A_UNIT])
+    runs = np.array([Euler(model, times[-1], n).solve(initial, times) for n in grids])
 
     def extrapolate(first):
-        n = STEPS_A_UNIT[first:]
+        n = grids[first:]
         weights = [math.prod(k / (k - other) for other in n if other != k) for k in n.tolist()]
         return np.tensordot(weights, runs[first:], 1)
 

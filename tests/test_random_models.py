@@ -1,0 +1,291 @@
+"""Properties of the models of `random_models`.
+
+Each is tried on a few seeds. To try seeds 100 to 299, of all properties or of some:
+
+    SEEDS=100:300 pytest tests/test_random_models.py -k "simulation or outbreak"
+
+A failure prints the `Draw(...)` that builds its model again.
+"""
+
+import contextlib
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from analysis_models import jacobian
+from clock_reference import STEPS_A_UNIT, reference
+from grid_reference import worst
+from ode_reference import vector_field
+from random_models import HEALTHY, NAMES, PERIOD, Draw, Writing
+
+import agemodels as am
+
+pytestmark = pytest.mark.filterwarnings(
+    "error",
+    # Random flows do restart the clock of age bands.
+    "ignore:.*count them in:agemodels.InputWarning",
+)
+
+RTOL = 1e-6
+TIMES = np.arange(0.5, 6)  # never at a pulse or an event
+ATTEMPTS = 60  # models that may miss the premise of a property, before that is a failure
+
+STEADY = {"seasons": False, "campaigns": False}
+PERIODIC = {"seasons": True, "campaigns": False}
+ODE = STEADY | {"ages": False}
+
+WEEK = 7 * 86400
+WRITINGS = {
+    "in seconds": Writing(time=WEEK),
+    "in years": Writing(time=1 / 52),
+    "billions": Writing(people=3e9),
+    "millionths": Writing(people=1e-6),
+    "backwards": Writing(backwards=True),
+    "marked transitions": Writing(infection_as_transition=True),
+    "incidence as feedback": Writing(incidence_as_feedback=True),
+    "harmless keep_age": Writing(keep_age=True),
+    "a clock that no rate reads": Writing(keep_age=True, constants_as_tables=True),
+    "forcing of 1": Writing(forcing_of_one=True),
+}
+
+# What the manual says is refused. Any other error fails the test.
+REFUSALS = [
+    "all have one age have no density",
+    "With period=, forcing and pulses may scale the new cases there",
+]
+
+
+class PremiseFails(Exception):
+    """The property says nothing of this model."""
+
+
+def require(premise):
+    if not premise:
+        raise PremiseFails
+
+
+def seeds(count):
+    first, last = map(int, os.environ.get("SEEDS", f"0:{count}").split(":"))
+    return pytest.mark.parametrize("seed", range(first, last))
+
+
+def hold(check, seed, **features):
+    """Check the first model of a seed that meets the premise."""
+    for attempt in range(ATTEMPTS):
+        draw = Draw([seed, attempt], **features)
+        try:
+            return check(draw)
+        except PremiseFails:
+            continue
+        except Exception as error:
+            error.add_note(repr(draw))
+            if not (isinstance(error, ValueError) and is_rightly_refused(draw, str(error))):
+                raise
+    pytest.fail("no model met the premise")
+
+
+def is_rightly_refused(draw, message):
+    if "no disease-free state: people enter" in message:
+        return simulated(draw, [20], {"S": 1}, 1e-3)[0, len(HEALTHY) :].any()
+    return any(refusal in message for refusal in REFUSALS)
+
+
+def simulated(draw, times=TIMES, start=None, rtol=RTOL):
+    start = draw.start if start is None else start
+    return draw.sizes(draw.model.simulate(start, np.multiply(times, draw.writing.time), rtol))
+
+
+def thresholds(draw):
+    """R0, and the growth rate in the plain unit."""
+    model = draw.model
+    return model.r0(**draw.setting), model.growth_rate(**draw.setting) * draw.writing.time
+
+
+def equilibria(draw):
+    return draw.model.endemic(population=draw.population)
+
+
+def rewritten(draw, name):
+    """The same model in another writing, if that changes anything."""
+    other = draw.as_written(writing := WRITINGS[name])
+    require(other.rewritten or replace(writing, time=1, people=1, backwards=False) == Writing())
+    return other
+
+
+# No result depends on the way in which a model is written.
+
+
+@pytest.mark.parametrize("writing", WRITINGS)
+@seeds(4)
+def test_a_simulation_is_the_same(seed, writing):
+    def check(draw):
+        assert worst(simulated(rewritten(draw, writing)), simulated(draw)) <= 2 * RTOL
+
+    hold(check, seed)
+
+
+@pytest.mark.parametrize("writing", WRITINGS)
+@seeds(3)
+def test_r0_and_the_growth_rate_are_the_same(seed, writing):
+    def check(draw):
+        found = thresholds(rewritten(draw, writing))
+        assert found == pytest.approx(thresholds(draw), rel=2e-6, abs=2e-7)
+
+    hold(check, seed, campaigns=False)
+
+
+@pytest.mark.parametrize("writing", [name for name in WRITINGS if name != "forcing of 1"])
+@seeds(1)
+def test_the_equilibria_are_the_same(seed, writing):
+    def check(draw):
+        other = rewritten(draw, writing)
+        ours, theirs = equilibria(draw), equilibria(other)
+        assert len(ours) == len(theirs)
+        require(ours)
+        for state in ours:
+            twin = min(theirs, key=lambda x: np.abs(other.sizes(x) - draw.sizes(state)).max())
+            assert other.sizes(twin) == pytest.approx(draw.sizes(state), rel=1e-6, abs=1e-9)
+            assert twin.stable == state.stable
+
+    hold(check, seed, **STEADY)
+
+
+# R0, the growth rate, stability and a small outbreak tell the same story.
+
+
+@seeds(10)
+def test_r0_growth_and_instability_go_together(seed):
+    def check(draw):
+        free = draw.model.disease_free(population=draw.population)
+        r0, rate = thresholds(draw)
+        assert (r0 > 1) == (rate > 0) == (not free.stable)
+        assert draw.model.r0(at=free) == pytest.approx(r0, rel=1e-7)
+        assert draw.model.r0(population=free if draw.closed else None) == pytest.approx(r0, 1e-7)
+        assert rate < 0 or free.eigenvalues(1)[0] == pytest.approx(rate, rel=1e-7)
+
+    hold(check, seed, **STEADY)
+
+
+@seeds(15)
+def test_r0_and_the_growth_rate_are_those_of_the_ode(seed):
+    """As in van den Driessche and Watmough (2002)."""
+
+    def check(draw):
+        model = draw.model
+        x = draw.sizes(model.disease_free(population=draw.population)).ravel()
+        assert vector_field(model)(x) == pytest.approx(0, abs=1e-9)
+        whole, old = (jacobian(vector_field(model, k), x)[x == 0][:, x == 0] for k in (1, 0))
+        r0, rate = thresholds(draw)
+        assert r0 == pytest.approx(max(abs(np.linalg.eigvals(np.linalg.solve(old, old - whole)))))
+        assert min(abs(np.linalg.eigvals(whole) - rate)) < 1e-7
+
+    hold(check, seed, **ODE)
+
+
+@pytest.mark.parametrize("features", [STEADY, PERIODIC], ids=["steady", "periodic"])
+@seeds(4)
+def test_a_small_outbreak_grows_at_the_growth_rate(seed, features):
+    def check(draw):
+        r0, rate = thresholds(draw)
+        assert (r0 > 1) == (rate > 0)
+        require(abs(rate) > 0.03)
+        everyone = simulated(draw, [0, 0.5])[0].sum(axis=0)
+        healthy = {"S": everyone if draw.groups else everyone[0]}
+        # Under a saturation, only a density of cases can be followed.
+        few = am.Piecewise([0, 1], [1e-100])
+        empty = ~simulated(draw, [2 * PERIOD], healthy, 1e-3)[0].any(axis=1)
+        start = healthy | {name: few for name, none in zip(NAMES, empty, strict=True) if none}
+        times = PERIOD * np.array([0, 20, 25, 30])
+        cases = simulated(draw, times, start, 1e-4)[1:, empty].sum(axis=(1, 2))
+        earlier, later = np.diff(np.log(cases)) / np.diff(times[1:])
+        require(cases[-1] < 1e-8 and abs(later - earlier) < 1e-3)
+        # Those who no longer infect may fade more slowly than the cases do.
+        assert later == pytest.approx(rate, abs=2e-3) if rate > 0 else rate - 0.02 < later < 0
+
+    hold(check, seed, **features)
+
+
+# Equilibria.
+
+
+@seeds(5)
+def test_each_case_causes_one_more_at_an_endemic_equilibrium(seed):
+    def check(draw):
+        require(
+            not any(getattr(f, "incidence", 0) for f in draw.model.flows) and not draw.saturated
+        )
+        draw.model.disease_free(population=draw.population)  # No infection comes from outside.
+        # A strain that is absent might invade.
+        states = [state for state in equilibria(draw) if draw.sizes(state).all()]
+        require(states)
+        assert [draw.model.r0(at=state) for state in states] == pytest.approx([1] * len(states))
+
+    hold(check, seed, **STEADY)
+
+
+@seeds(4)
+def test_a_run_rests_at_each_equilibrium_and_settles_at_no_other(seed):
+    def check(draw):
+        listed = equilibria(draw)
+        with contextlib.suppress(ValueError):
+            listed.append(draw.model.disease_free(population=draw.population))
+        for state in listed:
+            assert worst(simulated(draw, TIMES[:3], state), draw.sizes(state)[None]) <= 2 * RTOL
+        before, last = simulated(draw, [100, 140], rtol=1e-4)
+        require(np.abs(last - before).max() < 1e-4 * last.max())
+        nearest = min(listed, key=lambda state: np.abs(draw.sizes(state) - last).max())
+        assert draw.sizes(nearest) == pytest.approx(last, abs=1e-3 * last.max())
+        assert nearest.stable
+
+    hold(check, seed, **STEADY)
+
+
+# Simulation.
+
+
+@seeds(10)
+def test_rtol_is_kept_against_a_grid(seed):
+    def check(draw):
+        found = simulated(draw, TIMES[:4])
+        exact, doubt = reference(draw.model, draw.start, TIMES[:4], STEPS_A_UNIT[:7])
+        require(worst(exact + doubt, exact) < RTOL / 5)
+        assert worst(found, exact) <= RTOL
+
+    hold(check, seed, off_grid=False)
+
+
+@seeds(8)
+def test_a_closed_population_keeps_its_people(seed):
+    def check(draw):
+        require(draw.closed)
+        found = simulated(draw, np.linspace(0, 9, 31))
+        assert found.min() >= 0
+        assert found.sum(axis=(1, 2)) == pytest.approx(found[0].sum(), rel=RTOL)
+
+    hold(check, seed)
+
+
+@seeds(8)
+def test_a_restart_continues_the_solution(seed):
+    def check(draw):
+        pause = draw.pick([2, 2.2])  # at pulses and events, or between them
+        state = draw.model.simulate(draw.start, pause, RTOL).final
+        whole = simulated(draw)
+        resumed = simulated(draw, [0, *(TIMES[2:] - pause)], state)[1:]
+        assert worst(np.concatenate([whole[:2], resumed]), whole) <= 2 * RTOL
+
+    hold(check, seed)
+
+
+def test_the_models_hold_every_kind_of_flow():
+    flows = [flow for seed in range(100) for flow in Draw(seed).model.flows]
+    kinds = set(am.Inflow.__base__.__subclasses__())
+    assert {type(flow) for flow in flows} == kinds
+    assert {type(flow) for flow in flows if flow.feedback} == kinds
+    assert {type(flow) for flow in flows if flow.forcing} == kinds
+    infections = [flow for flow in flows if isinstance(flow, am.Infection)]
+    for option in ("incidence", "saturation", "contact", "among", "bands", "keep_age"):
+        assert any(np.any(getattr(flow, option)) for flow in infections), option
+    assert {name for flow in infections for name in flow.by} == set(NAMES)
+    assert {flow.source for flow in infections} == set(NAMES)
