@@ -1,1 +1,1 @@
-"""Mathematics that knows nothing of epidemics: polynomials, graphs, matrices and tolerances."""
+"""Mathematics that knows nothing of epidemics: polynomials, graphs, matrices, compilation."""

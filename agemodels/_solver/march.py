@@ -9,10 +9,10 @@ import numpy as np
 
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
+from agemodels._numerics.callbacks import callbacks
 from agemodels._solver import arrays
 from agemodels._solver.arrays import Record
 from agemodels._solver.cohorts.follower import Follower
-from agemodels._solver.compiled.python import callbacks
 from agemodels._solver.compiled.steps import advance
 from agemodels._solver.environment import UserFunctions
 from agemodels._solver.jumps import Jumps

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import agemodels
-from agemodels._solver import cache, jit
+from agemodels._numerics import cache, jit
 
 PACKAGE = Path(agemodels.__file__).parent
 FILES = {
@@ -18,11 +18,11 @@ FILES = {
     "limits.py": "FACTOR = 2.0\n",
     "layout.py": "from typing import NamedTuple\nclass Pair(NamedTuple):\n a: float\n b: float\n",
     "inner.py": (
-        "from agemodels._solver.jit import jit\nfrom agemodels.limits import FACTOR\n"
+        "from agemodels._numerics.jit import jit\nfrom agemodels.limits import FACTOR\n"
         "@jit\ndef scaled(x):\n return FACTOR * x\n"
     ),
     "outer.py": (
-        "from agemodels._solver.jit import entry\nfrom agemodels.inner import scaled\n"
+        "from agemodels._numerics.jit import entry\nfrom agemodels.inner import scaled\n"
         "from agemodels.layout import Pair\n@entry\ndef first(pair):\n return scaled(pair.a)\n"
     ),
 }
@@ -34,9 +34,9 @@ PROGRAM = (
 
 @pytest.fixture
 def installed(tmp_path):
-    (tmp_path / "agemodels/_solver").mkdir(parents=True)
+    (tmp_path / "agemodels/_numerics").mkdir(parents=True)
     for name in ("__init__.py", "jit.py", "cache.py"):
-        shutil.copy(PACKAGE / "_solver" / name, tmp_path / "agemodels/_solver")
+        shutil.copy(PACKAGE / "_numerics" / name, tmp_path / "agemodels/_numerics")
     for name, text in FILES.items():
         (tmp_path / "agemodels" / name).write_text(text)
     return tmp_path
@@ -69,7 +69,7 @@ def test_an_upgrade_of_any_file_that_is_compiled_in_takes_effect(installed):
 
 def test_it_works_with_nowhere_to_write(installed):
     # Files stand where the folders would be, which stops a superuser too.
-    for name in ("cache", "agemodels/__pycache__", "agemodels/_solver/__pycache__"):
+    for name in ("cache", "agemodels/__pycache__", "agemodels/_numerics/__pycache__"):
         (installed / name).touch()
     result, cached, message = call(installed)
     assert (result, cached) == (2, False)

@@ -13,13 +13,13 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import NODES, TERMS, TO_COEFFICIENTS, WEIGHTS
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import AT_END, AT_START, CELLS, LINES, STORED, Crowd, Table
 from agemodels._solver.cohorts.grids import add, clear, evaluate
 from agemodels._solver.cohorts.spans import fastest_loss, span_at
 from agemodels._solver.compiled.polynomials import add_product, fill_basis
-from agemodels._solver.jit import jit
 
 _TO_SERIES = TO_COEFFICIENTS.flatten()
 _THINNEST = 1e-13  # as a share of the times at its ends, the thinnest line worth cutting off

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import entry, jit
 from agemodels._numerics.polynomials import NODES, TERMS
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import AT_END, AT_START, LINES, STORED, Crowd, Table
@@ -20,7 +21,6 @@ from agemodels._solver.cohorts.grids import add, add_moments, clear, evaluate, f
 from agemodels._solver.cohorts.lines import follow
 from agemodels._solver.cohorts.spans import lay_spans, note_step
 from agemodels._solver.compiled.polynomials import add_product
-from agemodels._solver.jit import entry, jit
 
 NO_ROOM = -1
 

@@ -12,10 +12,10 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import jit_sums
 from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import MOST_STAGES
-from agemodels._solver.jit import jit_sums
 
 _RISE = np.array([(2 * k + 1) / (k + 1) for k in range(TERMS)])
 _FALL = np.array([(k + 1) / (k + 2) for k in range(TERMS)])

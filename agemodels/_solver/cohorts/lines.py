@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import TERMS, WEIGHTS
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import Crowd, Table
@@ -26,7 +27,6 @@ from agemodels._solver.cohorts.grids import (
 )
 from agemodels._solver.cohorts.members import solve_members
 from agemodels._solver.cohorts.spans import span_at
-from agemodels._solver.jit import jit
 
 _LEAST_SHARE = 2.0**-20
 

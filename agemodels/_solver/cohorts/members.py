@@ -18,6 +18,7 @@ from __future__ import annotations
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.grids import (
@@ -38,7 +39,6 @@ from agemodels._solver.cohorts.grids import (
     survive,
     transform,
 )
-from agemodels._solver.jit import jit
 
 _PACE, _FACTOR, _BOTH, _MATRIX = range(4)
 _RIPPLE = 0.25  # the e-folds by which a loss may stray from its pace

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
+from agemodels._numerics.jit import jit
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import Table
-from agemodels._solver.jit import jit
 
 _STALLED = 5
 _MILD = 0.01  # a smaller change in the fastest loss unsettles nothing that the steps cannot see to

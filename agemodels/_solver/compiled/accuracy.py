@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import jit
 from agemodels._solver.arrays import Item, Network, Tables
 from agemodels._solver.compiled.history import TINY
 from agemodels._solver.compiled.lookup import value_at
 from agemodels._solver.compiled.polynomials import row_times
-from agemodels._solver.jit import jit
 
 _RESUMMED = 1e-12  # round-off in a signal that is summed from its history: no shorter step helps
 

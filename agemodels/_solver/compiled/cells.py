@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import NODES, TERMS
 from agemodels._solver.arrays import History, Item, Network, Tables
 from agemodels._solver.compiled.history import set_negligible
@@ -23,7 +24,6 @@ from agemodels._solver.compiled.polynomials import (
     value,
     weigh_nodes,
 )
-from agemodels._solver.jit import jit
 
 
 @jit

@@ -19,6 +19,7 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.arrays import History, Item, Tables
 from agemodels._solver.compiled.lookup import matters, piece_at, value_at, window
@@ -32,7 +33,6 @@ from agemodels._solver.compiled.polynomials import (
     weigh_nodes,
     weigh_powers,
 )
-from agemodels._solver.jit import jit
 
 TINY = 1e-290
 

@@ -13,10 +13,10 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import jit, jit_sums
 from agemodels._solver.arrays import Item, Iteration, Network, Tables
 from agemodels._solver.compiled.history import TINY
 from agemodels._solver.compiled.sweep import sweep
-from agemodels._solver.jit import jit, jit_sums
 
 _MOST_SWEEPS = 60
 _LEAK = 1e-13  # the share of a state that an unfinished iteration may gain or lose in a step

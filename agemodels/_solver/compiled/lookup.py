@@ -16,6 +16,7 @@ import math
 
 import numpy as np
 
+from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.arrays import Item, Tables
 from agemodels._solver.compiled.polynomials import (
@@ -26,7 +27,6 @@ from agemodels._solver.compiled.polynomials import (
     weigh_nodes,
     weigh_powers,
 )
-from agemodels._solver.jit import jit
 
 
 @jit

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import inlined, jit, jit_sums
 from agemodels._numerics.polynomials import NODES, TERMS, WEIGHTS
-from agemodels._solver.jit import inlined, jit, jit_sums
 
 _RISE = np.array([(2 * k + 1) / (k + 1) for k in range(TERMS)])
 _FALL = np.array([(k + 1) / (k + 2) for k in range(TERMS)])

@@ -18,6 +18,7 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.jit import entry, jit
 from agemodels._solver.arrays import (
     ARRIVED,
     PAUSED,
@@ -33,7 +34,6 @@ from agemodels._solver.compiled.accuracy import local_error, sample_forcing
 from agemodels._solver.compiled.cells import add_arrivals, compress, longest_step
 from agemodels._solver.compiled.history import inherit, prepare
 from agemodels._solver.compiled.implicit import converge, note_trends
-from agemodels._solver.jit import entry, jit
 
 
 @jit

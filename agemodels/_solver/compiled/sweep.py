@@ -15,11 +15,11 @@ import math
 
 import numpy as np
 
+from agemodels._numerics.callbacks import ask_python
+from agemodels._numerics.jit import jit
 from agemodels._solver.arrays import SOLVE_FAMILY, USER_FUNCTIONS, Item, Network, Tables
 from agemodels._solver.compiled.history import TINY
 from agemodels._solver.compiled.polynomials import add_product, fill, row_times
-from agemodels._solver.compiled.python import ask_python
-from agemodels._solver.jit import jit
 
 
 @jit

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numba
 
-from agemodels._solver.jit import jit
+from agemodels._numerics.jit import jit
 
 callbacks: dict[int, Callable[[int, int], None]] = {}
 """The Python side of each pass in progress, by its key."""

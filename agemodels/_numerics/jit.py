@@ -12,7 +12,7 @@ import numba
 from numba.core import errors, event
 from numba.extending import register_jitable
 
-from agemodels._solver import cache
+from agemodels._numerics import cache
 
 # NaN must still compare as NaN, and a division by 0 gives one rather than an exception.
 _FAST = {"contract", "nsz", "arcp"}
