@@ -8,13 +8,11 @@ long once a fast state has settled.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from agemodels._analysis.hazards import Hazard
 from agemodels._language.forms import Array
 from agemodels._numerics.graphs import closure
 from agemodels._numerics.polynomials import (
@@ -22,14 +20,8 @@ from agemodels._numerics.polynomials import (
     TERMS,
     TO_COEFFICIENTS,
     WEIGHTS,
-    fit_with_breaks,
-    gauss_points,
-    geometric_grid,
-    locate,
     with_edges,
 )
-from agemodels._system.kernels import constant_from
-from agemodels._system.rates import FunctionRate, Rate
 
 OLDEST_AGE = 1e30
 DEPTH = 680.0  # e-folds of survival, a little short of underflow
@@ -74,96 +66,6 @@ def _galerkin(changes: Array) -> Array:
     blocks = matrix.reshape(len(changes), TERMS, size, TERMS, size)
     blocks[:, nodes, :, nodes, :] -= changes.swapaxes(0, 1)
     return matrix
-
-
-class RateTable(NamedTuple):
-    """Rates as Legendre `series` (rate, piece, TERMS) between `edges`, and their values `beyond`.
-
-    Unless the table is `closed`, the rates go on changing after its last edge.
-    """
-
-    edges: Array
-    series: Array
-    breaks: Array
-    beyond: Array
-    closed: bool
-
-    def on(self, edges: Array) -> Array:
-        """(rate, piece, node): the values on a finer mesh, which may reach further."""
-        nodes = gauss_points(edges)[0]
-        values = np.tile(self.beyond[:, None, None], (1, *nodes.shape))
-        if (inside := edges[:-1] < self.edges[-1]).any():
-            piece, place = locate(self.edges, nodes[inside])
-            basis = legendre.legvander(place, TERMS - 1)
-            series = self.series[:, piece[:, TERMS // 2]].transpose(1, 2, 0)
-            values[:, inside] = np.maximum(basis @ series, 0.0).transpose(2, 0, 1)
-        return values
-
-
-def tabulate_rates(
-    rates: Sequence[Rate], events: Sequence[float], end: float, loss: Callable[[Array], Array]
-) -> RateTable:
-    """Fit the rates until they are constant, until `end`, or until nobody is left.
-
-    `loss` gives the least hazard of leaving the clock, from values (rate, ...) of the rates.
-    """
-
-    def values_at(ages: Array) -> Array:
-        return np.array([rate(ages) for rate in rates])
-
-    constant = constant_from(rates)
-    settled = math.inf if constant is None else max([constant, *events])
-    limit = min(settled, end, OLDEST_AGE)
-    if limit == 0:
-        edges = np.zeros(1)
-        return RateTable(
-            edges, np.empty((len(rates), 0, TERMS)), np.empty(0), values_at(edges + 1)[:, 0], True
-        )
-    declared = np.concatenate([events, *(rate.breaks for rate in rates)])
-    reach, unlikely = _lifespan(lambda ages: loss(values_at(ages)), limit, declared)
-    grid, noise = geometric_grid(min(reach, 1.0) / 2, reach), np.zeros((len(rates), 1))
-    if constant is not None and not any(r.opaque or isinstance(r, Hazard) for r in rates):
-        grid = grid[[0, -1]]
-    for k, rate in enumerate(rates):
-        if isinstance(rate, FunctionRate) and rate.opaque:
-            scan = rate.scan(reach)
-            # An overflow in the user's formula is harmless at an age that nobody lives to see.
-            for fault, age in ((scan.negative, reach), (scan.undefined, unlikely)):
-                if fault and fault[0] < age * (1 - 1e-12):
-                    raise rate.refuse(fault)
-            grid, noise[k] = with_edges(grid, scan.detail), scan.noise
-            declared = np.append(declared, scan.breaks)
-    rough = np.array([1e-11 * isinstance(rate, Hazard) for rate in rates])[:, None]
-
-    def sample(ages: Array) -> tuple[Array, Array]:
-        values = values_at(ages)
-        return values, noise + rough * values.max(axis=-1)
-
-    fitted, breaks = fit_with_breaks(sample, grid, np.unique(declared[declared < reach]))
-    if fitted.error > 1e-3:
-        names = " or ".join(rate.label for rate in rates if rate.opaque or rate.tail is None)
-        raise ValueError(f"{names} cannot be integrated: it is too singular or too rough in age.")
-    edges, values, closed = fitted.edges, fitted.values, reach == settled and reach < end
-    if not closed and reach < end:  # a plain function may turn out constant after its last break
-        kept = int(np.searchsorted(edges, breaks.max(initial=0.0) * (1 - 1e-12)))
-        rest = values[:, kept:].reshape(len(rates), -1)
-        if rest.size and np.all(np.ptp(rest, axis=1) <= 1e-12 * rest.max(axis=1)):
-            edges, values, closed = edges[: kept + 1], values[:, :kept], True
-    beyond = values_at(edges[-1:] * 1.001 + 1e-9)[:, 0] if closed else values[:, -1, -1]
-    return RateTable(edges, values @ TO_COEFFICIENTS, breaks, beyond, closed)
-
-
-def _lifespan(loss: Callable[[Array], Array], limit: float, breaks: Array) -> tuple[float, float]:
-    """The ages, up to `limit`, by which survival has fallen by `DEPTH` and by 60 e-folds."""
-    reach = min(limit, 256.0)  # user code is not asked about ages far beyond anyone's reach
-    while True:
-        grid = with_edges(geometric_grid(min(reach, 1.0) * 2.0**-20, reach, 4), breaks)
-        nodes, weights = gauss_points(grid)
-        folds = np.append(0.0, np.cumsum(np.minimum(loss(nodes) * weights, 1e9).sum(axis=1)))
-        if folds[-1] >= DEPTH or reach == limit:
-            ages = grid[np.minimum(np.searchsorted(folds, [DEPTH, 60.0]), len(grid) - 1)]
-            return float(ages[0]), float(ages[1])
-        reach = min(limit, reach * 64)
 
 
 def graded(edges: Array, outflow: Array, breaks: Array, folds: float, growth: float) -> Array:

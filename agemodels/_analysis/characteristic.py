@@ -193,7 +193,7 @@ class Assembly:
         """`columns` are the unknowns that drive the columns of `response`."""
         clock, members = response.clock, np.flatnonzero(response.members)
         gains = self._padded(gains, clock.count)
-        if clock.table.closed:
+        if clock.table.constant_tail:
             x, (matrix, late, seen) = self._tails(clock.states[members].tolist()), tail_of(response)
             self._dynamic[x], gains[x, len(clock.channels) + members] = True, 1.0
             self.constant[np.ix_(x, x)] = -matrix[np.ix_(members, members)]

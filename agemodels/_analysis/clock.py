@@ -9,14 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.ageing import (
-    AT_END,
-    OLDEST_AGE,
-    RateTable,
-    graded,
-    propagators,
-    tabulate_rates,
-)
+from agemodels._analysis.ageing import AT_END, OLDEST_AGE, graded, propagators
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._numerics.graphs import components_in_order, reached
@@ -26,6 +19,7 @@ from agemodels._numerics.tolerances import ENDLESS, FOREVER
 from agemodels._system.fluxes import UNIT
 from agemodels._system.rates import FixedRate, Rate
 from agemodels._system.state import Profile
+from agemodels._system.tables import RateTable, tabulate_rates
 
 _MOST_CELLS = 4_000_000
 
@@ -104,18 +98,17 @@ class Clock:
         """The rates, at all the ages that anyone reaches."""
         end = min((age for age, e in self.events.items() if not e.moved.any()), default=math.inf)
         plain = self.strengths(np.zeros(len(self.dials))) * self._lost
-
-        def least_loss(values: Array) -> Array:
-            return np.tensordot(self.leaves.T * plain, values[self.way_row], 1).min(axis=0)
-
-        return tabulate_rates(self._rates, list(self.events), end, least_loss)
+        losses: list[list[tuple[float, Rate]]] = [[] for _ in range(self.count)]
+        for k in np.flatnonzero(plain):
+            losses[self.ways[k].source].append((plain[k], self._rates[self.way_row[k]]))
+        return tabulate_rates(self._rates, losses, end, events=list(self.events))
 
     @cached_property
     def _peaks(self) -> Array:
         """The largest value of each rate at any age that is reached."""
         table = self.table
         within = table.on(table.edges).max(axis=(1, 2), initial=0.0)
-        return np.maximum(within, table.beyond * table.closed)
+        return np.maximum(within, table.beyond * table.constant_tail)
 
     @property
     def peaks(self) -> Array:
@@ -168,7 +161,7 @@ class Clock:
         """How many sets of members keep their oldest people for ever."""
         resting = np.diag(self.final_stays(dials)) > ENDLESS
         moves = self.moves(self.strengths(dials) * self.table.beyond[self.way_row]) > 0
-        return self.table.closed * sum(
+        return self.table.constant_tail * sum(
             bool(resting[loop[0]]) for loop in components_in_order(moves)
         )
 
@@ -225,7 +218,7 @@ class Clock:
             totals[:, own] += parts.sum(axis=0)
             last[:, own] = parts[held == len(case) - 1].sum(axis=0)
         beyond = (self.table.beyond[self.channel_row] * self.flowing)[:, None]
-        if self.table.closed:
+        if self.table.constant_tail:
             return totals + beyond * (self.final_stays(dials) @ starts[-1])[:, self.member]
         if edges[-1] == OLDEST_AGE:  # an integral that is still growing there has no end
             totals += (last > 1e-9 * totals) * FOREVER * beyond * starts[-1][:, self.member]
@@ -269,7 +262,7 @@ class Clock:
         table, entries = self.table, np.where(entries > 1 / ENDLESS, entries, 0.0)
         edges, strengths = table.edges, self.strengths(dials)
         held = reached(entries > 0, *np.nonzero(self.pattern(strengths).T))
-        if table.closed and held.any():
+        if table.constant_tail and held.any():
             longest = self.final_stays(dials)[held][:, held].sum(axis=0)
             edges = np.append(edges, edges[-1] + 70 * longest[longest < ENDLESS].max(initial=0.0))
         edges = self._graded(np.unique(edges), dials, 6.0, 1.25)

@@ -21,7 +21,6 @@ from scipy import optimize
 
 from agemodels._analysis.ageing import OLDEST_AGE
 from agemodels._analysis.characteristic import NEWBORN, Assembly, Block, response_of, tail_of
-from agemodels._analysis.hazards import as_hazard
 from agemodels._analysis.linearised import Linearisation
 from agemodels._analysis.waves import ClockResponse, Source
 from agemodels._language.errors import AccuracyWarning
@@ -36,6 +35,7 @@ from agemodels._numerics.matrices import (
 )
 from agemodels._numerics.tolerances import ENDLESS, FOREVER
 from agemodels._system.fluxes import UNIT
+from agemodels._system.rates import as_hazard
 
 
 class InfiniteR0(ValueError):
@@ -230,10 +230,10 @@ class Invasion:
 def _lifetime(response: ClockResponse, used: np.ndarray) -> Array:
     """(channel, column): the `used` channels over all the time that follows each arrival."""
     clock, members = response.clock, np.flatnonzero(response.members)
-    outputs = np.append(used, response.members & clock.table.closed)
+    outputs = np.append(used, response.members & clock.table.constant_tail)
     narrowed = response.only(outputs, np.ones(response.columns, dtype=bool))
     totals, crossing = np.split(narrowed(np.zeros(1))[0], [int(used.sum())])
-    if clock.table.closed:
+    if clock.table.constant_tail:
         matrix, late, seen = tail_of(response)
         matrix = matrix[np.ix_(members, members)]
         loss = -matrix.sum(axis=0)

@@ -18,7 +18,6 @@ import numpy as np
 
 from agemodels._analysis.clock import Clock, Way
 from agemodels._analysis.environment import Environment
-from agemodels._analysis.hazards import as_hazard
 from agemodels._analysis.stay import Stay, shared_stay
 from agemodels._language.errors import check_memory
 from agemodels._language.flows import Flow
@@ -28,7 +27,7 @@ from agemodels._numerics.matrices import spectral_radius, sum_by, with_one
 from agemodels._numerics.tolerances import ENDLESS, FOREVER
 from agemodels._system.fluxes import Factor, Flux
 from agemodels._system.infected import Roles
-from agemodels._system.rates import Rate
+from agemodels._system.rates import Rate, as_hazard
 from agemodels._system.system import System
 
 _DENSE_ARRAYS = 10  # that are alive at once, each with a row and a column for every state and dial

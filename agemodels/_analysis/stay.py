@@ -31,9 +31,10 @@ from agemodels._numerics.polynomials import (
     with_edges,
 )
 from agemodels._numerics.tolerances import ENDLESS, FOREVER
-from agemodels._system.kernels import Kernels, constant_from, tabulate
+from agemodels._system.kernels import Kernels, tabulate
 from agemodels._system.rates import FixedRate, FunctionRate, Rate
 from agemodels._system.state import Profile
+from agemodels._system.tables import constant_from
 
 _FOLDS_PER_PIECE = 3.0
 _DEPTH = 680.0  # e-folds of survival, a little short of underflow

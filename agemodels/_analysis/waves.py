@@ -82,7 +82,7 @@ class ClockResponse:
         """(wanted output, member): whose people ever show in it."""
         clock = self.clock
         seen = np.eye(clock.count)[np.append(clock.member, np.arange(clock.count))]
-        seen[len(clock.member) :] *= clock.table.closed
+        seen[len(clock.member) :] *= clock.table.constant_tail
         seen[: len(clock.member)] += sum(event.counted for event in clock.events.values())
         return (seen[self.wanted] * self.members) @ self._paths > 0
 
@@ -165,7 +165,7 @@ class ClockResponse:
         fed = edges[1:, None] * spread.any(axis=(1, 3))
         fed = np.vstack([fed, *(edges[k] * c.any(axis=1) for k, c in cohorts.items())])
         felt = (rates[clock.channel_row[self._channels]] > 1e-280).any(axis=(0, 2))
-        crossing = table.closed and len(self._channels) < len(self.wanted)
+        crossing = table.constant_tail and len(self._channels) < len(self.wanted)
         needed = edges[-1] if crossing else edges[1:][felt].max(initial=0.0)
         for depth in _DEPTHS:
             until = self._followed_until(edges, matrix, fed.max(axis=0, initial=0.0), depth)
@@ -235,14 +235,15 @@ class ClockResponse:
         }
         at_end = edges[-1] >= clock.table.edges[-1] * (1 - 1e-13)
         ends = at_end and (
-            clock.table.closed or (len(width) in events and not events[len(width)].moved.any())
+            clock.table.constant_tail
+            or (len(width) in events and not events[len(width)].moved.any())
         )
         given_up = (until < edges[-1]) | (until <= edges[-1]) & ~ends
         cut_at = np.where(given_up, alive.sum(axis=0), -1)
         return _Mesh(
             width[first], kind, steps, gained.swapaxes(1, 2), kernels,
             same_piece.reshape(len(first) * TERMS, len(self._channels) * self.columns), cohorts,
-            events, cut_at, at_end and clock.table.closed, float(edges[-1]),
+            events, cut_at, at_end and clock.table.constant_tail, float(edges[-1]),
         )  # fmt: skip
 
     def __call__(self, z: Complex) -> Complex:

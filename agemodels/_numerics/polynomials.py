@@ -130,6 +130,12 @@ def with_edges(grid: Array, edges: Array) -> Array:
     return joined[np.append(np.diff(joined) > 2e-14 * np.abs(joined[1:]), True)]
 
 
+def subdivided(edges: Array, counts: Array) -> Array:
+    """`edges` (piece + 1,), with each piece cut evenly into `counts` (piece,), or else 1."""
+    marks = np.append(0.0, np.cumsum(np.maximum(counts, 1)))
+    return np.interp(np.arange(marks[-1] + 1), marks, edges)
+
+
 def hidden_breaks(edges: Array, known: Array) -> Array:
     """The points other than `known` ones towards which `fit` had to refine without end."""
     width = np.diff(edges)

@@ -21,9 +21,10 @@ from agemodels._numerics.polynomials import (
 from agemodels._solver.arrays import as_cells
 from agemodels._solver.stays import Stay
 from agemodels._solver.tables import convolution_table
-from agemodels._system.kernels import MARGIN, constant_from, tabulate
+from agemodels._system.kernels import tabulate
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
+from agemodels._system.tables import MARGIN, constant_from
 
 
 class Block:

@@ -1,9 +1,14 @@
-"""One checked form, `Rate`, for everything that a user may give as a function of age or time."""
+"""One checked form, `Rate`, for everything that a user may give as a function of age or time.
+
+A number, a `Fixed` duration, a table and a distribution all declare where they jump. A Python
+function is *opaque*: it is `scan`ned, by an adaptive fit that finds its jumps and its faults.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,14 +27,29 @@ from agemodels._language.forms import (
     is_number,
     non_negative,
 )
-from agemodels._language.waiting import hazard_or_waiting_time
-from agemodels._numerics.polynomials import TO_COEFFICIENTS, Curve, fit_with_breaks, geometric_grid
+from agemodels._language.waiting import StepDistribution, hazard_or_waiting_time
+from agemodels._numerics.polynomials import (
+    TO_COEFFICIENTS,
+    Curve,
+    fit_with_breaks,
+    gauss_points,
+    geometric_grid,
+)
 from agemodels._system.survival import integrated_survival
 
 _NO_POINTS = np.empty(0)
 _OUT_OF_RANGE = (ValueError, LookupError)  # what an interpolator or a list raises there
 # With this many pieces an octave, a pulse is seen if it lasts 1% of the age at which it starts.
 _SCAN_PIECES_PER_OCTAVE = 8
+_SCANNED_FROM = 2.0**-20  # younger ages are one piece at first. In years, this is half a minute
+_OVERFLOW = 1e290  # a larger value counts as infinite, since sums of it would be
+_FORMULA_NOISE = 2e-15  # the round-off in a user's formula, as a share of its peak, or of 1
+_NEGATIVE = -1e-14  # likewise: a value between this and 0 is put down to that round-off
+_BESIDE_JUMP = 1e-11  # how far, relatively, a fit may have misplaced a jump
+_MASS_BELOW_ZERO = 1e-15  # lets a normal distribution pass, eight deviations above 0
+_SCIPY_UNDERFLOWS = 650.0  # the cumulative hazard near which a survival function turns subnormal
+_RELIABLE_HAZARD = 1e5  # beyond this cumulative hazard, density over survival is mostly round-off
+_NEAREST_TO_END = 1e-10  # of a bounded support, as a share of it, that a hazard can be had
 
 
 @dataclass(frozen=True)
@@ -79,6 +99,16 @@ class Rate:
     def __init__(self, value: float, label: str) -> None:
         self.label, self.constant, self.tail = label, value, (0.0, value)
 
+    @property
+    def value_key(self) -> Hashable:
+        """Equal for rates that have the same values. None if they depend on user code."""
+        return self.constant
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether it is a straight line between its breaks."""
+        return self.constant is not None
+
     def __call__(self, ages: Array) -> Array:
         return np.full(ages.shape, self.constant)
 
@@ -99,6 +129,10 @@ class FixedRate(Rate):
     def __init__(self, duration: float, label: str) -> None:
         self.label, self.end = label, duration
 
+    @property
+    def value_key(self) -> Hashable:
+        return Fixed(self.end)
+
     def __call__(self, ages: Array) -> Array:
         return np.zeros(ages.shape)
 
@@ -115,6 +149,15 @@ class FunctionRate(Rate):
         self.breaks = np.array(sorted({point for point in breaks if 0 < point < math.inf}))
         self.tail = _constant_tail(function)
         self._scan: Scan | None = None
+        self._scanned: tuple[Array, Array] | None = None  # points of the scan, and values there
+
+    @property
+    def value_key(self) -> Hashable:
+        return None if self.opaque else self.function
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        return not self.opaque
 
     def raw(self, points: Array) -> Array:
         """The user's values as they come, valid or not. Beyond the range of its data, NaN."""
@@ -141,7 +184,9 @@ class FunctionRate(Rate):
     def __call__(self, ages: Array) -> Array:
         """The values, with 0 for invalid ones: `scan` reports those, where they matter."""
         values = self.raw(ages)
-        return np.where((values >= 0) & (values < 1e290), values, 0.0) if self.opaque else values
+        return (
+            np.where((values >= 0) & (values < _OVERFLOW), values, 0.0) if self.opaque else values
+        )
 
     def cumulative(self, ages: Array) -> Array:
         if self.opaque:
@@ -154,7 +199,7 @@ class FunctionRate(Rate):
 
     def at_time(self, time: float) -> float:
         value = float(self.raw(np.array([time]))[0])
-        if not -1e-14 <= value < math.inf:
+        if not _NEGATIVE <= value < math.inf:
             raise self.refuse((time, value), "time")
         return max(value, 0.0)
 
@@ -167,10 +212,18 @@ class FunctionRate(Rate):
         return edges, np.append(0.0, np.cumsum(middles * width)), starts, slopes
 
     def scan(self, reach: float) -> Scan:
-        """Examine the rate on the ages from 0 to at least `reach`."""
-        if self._scan is None or self._scan.curve.edges[-1] < reach:
-            density = _SCAN_PIECES_PER_OCTAVE if self.opaque else 1
-            self._scan = self.scan_on(geometric_grid(min(2.0**-7, reach / 128), reach, density))
+        """Examine the rate on the ages from 0 to at least `reach`.
+
+        The last scan serves again, unless the function has changed its values since.
+        """
+        if self._scan and self._scanned and self._scan.curve.edges[-1] >= reach:
+            points, values = self._scanned
+            if np.array_equal(self.raw(points), values, equal_nan=True):
+                return self._scan
+        density = _SCAN_PIECES_PER_OCTAVE if self.opaque else 1
+        self._scan = self.scan_on(geometric_grid(min(reach, 1.0) * _SCANNED_FROM, reach, density))
+        points = gauss_points(self._scan.curve.edges)[0][:, ::5]
+        self._scanned = points, self.raw(points)
         return self._scan
 
     def scan_on(self, grid: Array) -> Scan:
@@ -184,13 +237,13 @@ class FunctionRate(Rate):
             # A formula may be undefined at a single point, such as age 0, and still be valid.
             points = np.concatenate([points[:, :-1], points[:, :1]], axis=1)
             values = self.raw(points)
-            finite = np.abs(values) < 1e290
+            finite = np.abs(values) < _OVERFLOW
             peak = max(peak, min(1.0, float(values.max(initial=0.0, where=finite))))
-            for faults, wrong in ((undefined, ~finite), (negative, values < -1e-14 * peak)):
+            for faults, wrong in ((undefined, ~finite), (negative, values < _NEGATIVE * peak)):
                 if wrong.any():
                     k = np.argmin(points[wrong])
                     faults.append((float(points[wrong][k]), float(values[wrong][k])))
-            return np.where(finite & (values > 0), values, 0.0)[None], 2e-15 * peak
+            return np.where(finite & (values > 0), values, 0.0)[None], _FORMULA_NOISE * peak
 
         fitted, breaks = fit_with_breaks(sample, grid, self.breaks)
         hidden = np.setdiff1d(breaks, self.breaks)
@@ -205,13 +258,13 @@ class FunctionRate(Rate):
             fitted.edges[refined],
             min(negative, default=None),
             min(undefined, default=None),
-            2e-15 * peak,
+            _FORMULA_NOISE * peak,
             fitted.error,
         )
 
     def _pin_jumps(self, points: Array) -> Array:
         """Bisect to the last bit, lest a sliver beside a jump hold the value of its other side."""
-        low, high = points * (1 - 1e-11), points * (1 + 1e-11)
+        low, high = points * (1 - _BESIDE_JUMP), points * (1 + _BESIDE_JUMP)
         left, right = self(low), self(high)
         for _ in range(20):
             middle = (low + high) / 2
@@ -285,13 +338,31 @@ class WaitingTime(Rate):
             raise ValueError(f"{label} is a distribution with invalid parameters. Check them.")
         self.label, self.distribution, self.end = label, distribution, float(end)
         self._start = max(float(start), 0.0)
-        if start < 0 and (below := float(distribution.cdf(0.0))) > 1e-15:
+        if start < 0 and (below := float(distribution.cdf(0.0))) > _MASS_BELOW_ZERO:
             raise ValueError(
                 f"{label} is a distribution with mass below zero ({below:.3g}), but a waiting time "
                 "cannot be negative. Truncate it at 0, or use one such as gamma or lognorm."
             )
         edges = getattr(distribution, "edges", (start, end))  # a table's density jumps inside too
         self.breaks = np.array([point for point in edges if 0 < point < math.inf], float)
+
+    @property
+    def value_key(self) -> Hashable:
+        """Only for SciPy's own families: any other object may hold data or user code."""
+        given = self.distribution
+        if isinstance(given, StepDistribution):
+            return given.edges.tobytes(), given.sf(given.edges).tobytes()
+        family = getattr(given, "dist", None)
+        stats = sys.modules.get("scipy.stats")
+        if family is None or type(family) is not type(getattr(stats, str(family.name), None)):
+            return None
+        named = tuple((name, float(value)) for name, value in sorted(given.kwds.items()))
+        return family.name, family.a, family.b, tuple(map(float, given.args)), named
+
+    @cached_property
+    def hazard(self) -> Rate:
+        """The same, finite at every age."""
+        return Hazard(self)
 
     @cached_property
     def _survival(self) -> Callable[[Array], Array]:
@@ -312,7 +383,7 @@ class WaitingTime(Rate):
     def cumulative(self, ages: Array) -> Array:
         with np.errstate(all="ignore"):
             values = -np.log(np.asarray(self._survival(ages), dtype=float))
-        lost = ~(values < 650) & (ages < self.end)
+        lost = ~(values < _SCIPY_UNDERFLOWS) & (ages < self.end)
         if self.end == math.inf and lost.any():
             values[lost] = self._far_cumulative(ages[lost])
         return np.where(np.isnan(values), math.inf, values)
@@ -333,6 +404,48 @@ class WaitingTime(Rate):
 
 
 _LAGUERRE = laguerre.laggauss(8)
+
+
+class Hazard(Rate):
+    """The hazard of a distribution, held constant from the age at which it can no longer be had.
+
+    Unlike a `WaitingTime`, it is finite at every age, so a feedback can scale it.
+    Those who reach the end of a bounded support then leave within 1e-10 of its length.
+    """
+
+    def __init__(self, wait: WaitingTime) -> None:
+        self.label, self.wait, self.held_from = wait.label, wait, _last_reliable_age(wait)
+        self.breaks = wait.breaks[wait.breaks < self.held_from]
+        if self.held_from < math.inf:
+            self.tail = self.held_from, float(wait(np.array([self.held_from]))[0])
+            self.breaks = np.append(self.breaks, self.held_from)
+
+    @property
+    def value_key(self) -> Hashable:
+        return self.wait.value_key
+
+    def __call__(self, ages: Array) -> Array:
+        return self.wait(np.minimum(ages, self.held_from))
+
+    def cumulative(self, ages: Array) -> Array:
+        inside = np.minimum(ages, self.held_from)
+        return self.wait.cumulative(inside) + (self.tail[1] * (ages - inside) if self.tail else 0)
+
+
+def _last_reliable_age(wait: WaitingTime) -> float:
+    if wait.end < math.inf:
+        ages = wait.end * (1 - np.geomspace(0.5, _NEAREST_TO_END, 34))
+    else:
+        ages = 2.0 ** np.arange(-40, 100, 0.25)
+    beyond = ~(wait.cumulative(ages) < _RELIABLE_HAZARD)
+    if beyond.any():
+        return float(ages[max(int(beyond.argmax()) - 1, 0)])
+    return float(ages[-1]) if wait.end < math.inf else math.inf
+
+
+def as_hazard(rate: Rate) -> Rate:
+    """The same rate, finite at every age."""
+    return rate.hazard if isinstance(rate, WaitingTime) else rate
 
 
 def as_rate(value: Any, label: str, waiting_time: bool = False) -> Rate:

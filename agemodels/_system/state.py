@@ -22,9 +22,11 @@ from agemodels._language.forms import (
 from agemodels._numerics.polynomials import gauss_points, geometric_grid
 from agemodels._system.rates import FunctionRate, as_rate
 from agemodels._system.system import System
+from agemodels._system.tables import TOO_ROUGH
 
-_NEGLIGIBLE_MASS = 1e-15
-_OLDEST_AGE = 2.0**80
+_NEGLIGIBLE_MASS = 1e-15  # the share of a density that may be left out, at its oldest ages
+_FIRST_REACH = 2.0**40  # a density is sought up to this age, which is 35,000 years in seconds
+_LAST_REACH = 2.0**80  # one that has not died away by here has infinite mass
 
 
 class Profile(NamedTuple):
@@ -174,7 +176,7 @@ def _density_profile(value: Any, label: str) -> tuple[float, Profile]:
         raise infinite
     if not isinstance(rate, FunctionRate):
         return 0.0, Profile()
-    reach = rate.tail[0] if rate.tail else max(2.0**17, 2 * rate.breaks.max(initial=0.0))
+    reach = rate.tail[0] if rate.tail else max(_FIRST_REACH, 2 * rate.breaks.max(initial=0.0))
     while True:
         scan = rate.scan(reach)
         edges = scan.curve.edges
@@ -189,11 +191,11 @@ def _density_profile(value: Any, label: str) -> tuple[float, Profile]:
             raise infinite if scan.undefined[1] > 0 and end > 100 else rate.refuse(scan.undefined)
         if scan.undefined and not rate(np.array([0.999, 0.5]) * scan.undefined[0]).max() < 1e-15:
             raise rate.refuse(scan.undefined)
-        if scan.error > 1e-3 or (reach >= _OLDEST_AGE and end > reach / 4):
+        if scan.error > TOO_ROUGH or (reach >= _LAST_REACH and end > reach / 4):
             raise infinite
         if rate.tail or end <= reach / 4:
             break
-        reach *= 2.0**21
+        reach *= 2.0**20
     if count == 0:
         return 0.0, Profile()
     coarse = np.concatenate([geometric_grid(min(end, 1.0) / 4, end), scan.detail, scan.breaks])

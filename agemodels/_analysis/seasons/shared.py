@@ -36,7 +36,9 @@ class SharedClock:
         # Past the clock's table, rates are constant. These members still matter there.
         matrix, late, seen = tail_of(response)
         paths = closure((matrix > 0) & response.members & response.members[:, None])
-        old = paths[seen[used].any(axis=0)].any(axis=0) & response.members & clock.table.closed
+        old = (
+            paths[seen[used].any(axis=0)].any(axis=0) & response.members & clock.table.constant_tail
+        )
         self._tail = matrix[np.ix_(old, old)], late[old], seen[np.ix_(used, old)]
         self._response = response.only(np.append(used, old), np.ones(len(types), dtype=bool))
         self.pole = float(np.linalg.eigvals(self._tail[0]).real.max(initial=-math.inf))

@@ -17,10 +17,10 @@ from agemodels._solver.cohorts.arrays import NOTHING, ONE, Table
 from agemodels._solver.cohorts.mesh import Reach, build_mesh
 from agemodels._solver.stays import Stay
 from agemodels._system.fluxes import Flux
-from agemodels._system.kernels import MARGIN
 from agemodels._system.rates import FixedRate, Rate, WaitingTime
 from agemodels._system.state import State
 from agemodels._system.system import System
+from agemodels._system.tables import MARGIN
 
 _PROBES = np.geomspace(1e-9, 1.0, 96)
 
@@ -56,7 +56,7 @@ class Family:
         self._shape_of = {rate: k for k, rate in enumerate(rates, 2)}
         hazards = [self.fluxes[f].rate for f in self.ways if self.fluxes[f].kind == "transition"]
         hazards = [rate for rate in rates if rate in hazards]
-        events = np.unique([rate.end for rate in leaving if _is_event(rate)])
+        events = sorted({rate.end for rate in leaving if _is_event(rate)})
 
         self.last_age = min(set.intersection(*map(self._deadlines, stays)), default=math.inf)
         oldest = min(max(profile.oldest for profile in self.profiles), self.last_age)

@@ -18,16 +18,12 @@ from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import (
     TERMS,
     TO_COEFFICIENTS,
-    fit_with_breaks,
     gauss_points,
-    geometric_grid,
-    with_edges,
 )
 from agemodels._solver.stays import LAST_SLIVER
-from agemodels._system.kernels import MARGIN, extent, refuse_invalid
-from agemodels._system.rates import FunctionRate, Rate, Scan, WaitingTime
+from agemodels._system.rates import Rate, WaitingTime
+from agemodels._system.tables import Survey, survey, survival_noise
 
-_DEPTH = 680.0
 _STEP_TERMS, _STEP_SLACK = 10, 300.0
 _NORMS = 2 * np.arange(TERMS) + 1.0
 
@@ -50,29 +46,22 @@ class Reach(NamedTuple):
 
 
 def build_mesh(
-    rates: Sequence[Rate], hazards: Sequence[Rate], events: Array, reach: Reach, tolerance: float
+    rates: Sequence[Rate],
+    hazards: Sequence[Rate],
+    events: Sequence[float],
+    reach: Reach,
+    tolerance: float,
 ) -> Mesh:
     """Tabulate `rates`. The pieces also resolve the survival under each of `hazards`."""
-    coarse, _, scans = extent(reach.common, rates, reach.limit, reach.oldest, _DEPTH)
-    end = float(coarse[-1])
-    breaks = np.concatenate(
-        [events, *(r.breaks for r in rates), *(s.breaks for s in scans.values())]
+    found = survey(
+        rates, [[(1.0, rate) for rate in reach.common]], reach.limit, reach.oldest, events
     )
     # The end of a bounded support gives way to the deadline just before it.
-    breaks = np.setdiff1d(breaks[breaks < end * (1 - 1e-13)], [r.end for r in rates])
-    breaks = np.union1d(breaks, events[events < end * (1 - 1e-13)])
-    smooth = any(isinstance(rate, WaitingTime) or rate.opaque for rate in rates)
-    grid = geometric_grid(min(end, 1.0) / 4, end) if smooth else np.array([0.0, end])
-    for rate, scan in scans.items():
-        grid = with_edges(grid, scan.detail)
-        refuse_invalid(rate, scan, reach.common, min(end, reach.limit / MARGIN), reach.oldest)
-    fine, breaks = fit_with_breaks(_Sampler(rates, hazards, scans), grid, breaks)
-    error = fine.error + sum(scan.error for scan in scans.values())
-    if error > 1e-3:
-        names = " or ".join(rate.label for rate in rates if rate.opaque or rate.tail is None)
-        raise ValueError(f"{names} cannot be integrated: it is too singular or too rough in age.")
+    ends = np.setdiff1d([rate.end for rate in rates], events)
+    found = found._replace(breaks=np.setdiff1d(found.breaks, ends))
+    fine, breaks, error = found.resolve(_Sampler(rates, hazards, found), found.plain_grid())
 
-    edges = fine.edges
+    edges, end = fine.edges, found.end
     joiner = _Joiner(edges, fine.values, len(rates), reach.common, tolerance)
     stops = np.searchsorted(edges, np.append(breaks, end) * (1 - 1e-13))
     firsts, series = [0], []
@@ -87,22 +76,19 @@ def build_mesh(
 class _Sampler:
     """Evaluates the rates, and then the chance of having left by each hazard."""
 
-    def __init__(
-        self, rates: Sequence[Rate], hazards: Sequence[Rate], scans: dict[FunctionRate, Scan]
-    ) -> None:
+    def __init__(self, rates: Sequence[Rate], hazards: Sequence[Rate], found: Survey) -> None:
         self.rates, self.hazards = rates, hazards
-        self.noise: dict[Rate, float] = {rate: scan.noise for rate, scan in scans.items()}
+        self.noise = found.noise
 
     def __call__(self, ages: Array) -> tuple[Array, Array]:
         values = np.empty((len(self.rates) + len(self.hazards), *ages.shape))
         noise = np.full(values.shape[:2], 1e-14)
         folds = {rate: rate.cumulative(ages) for rate in self.hazards}
         for k, rate in enumerate(self.rates):
-            values[k], noise[k] = rate(ages), self.noise.get(rate, 0.0)
+            values[k], noise[k] = rate(ages), self.noise(rate)
             if isinstance(rate, WaitingTime):
                 values[k, ages > rate.end * (1 - LAST_SLIVER)] = 0.0
-                # For some distributions SciPy takes 1 - cdf, which is noise in the far tail.
-                noise[k] = values[k].max(axis=1) * np.exp(np.minimum(folds[rate][:, 0] - 34, 0.0))
+                noise[k] = values[k].max(axis=1) * survival_noise(folds[rate][:, 0])
         for k, rate in enumerate(self.hazards, len(self.rates)):
             values[k] = -np.expm1(-folds[rate])
             noise[k] = 1e-14 if rate.end == math.inf else 2 * LAST_SLIVER
