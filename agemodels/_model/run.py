@@ -174,6 +174,16 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
         raise TypeError(f"rtol must be a number, not {rtol!r}.")
     if not 0 < rtol < 1:
         raise ValueError(f"rtol is {rtol}. It must lie between 0 and 1, as 1e-6 does.")
+    times, start = checked_request(system, initial, t, start)
+    # A run that ends at 0 still needs a step from which to read its flows.
+    layout = Layout(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
+    return Run(times, solve(layout, times, float(rtol)))
+
+
+def checked_request(
+    system: System, initial: State, t: Any, start: float | None
+) -> tuple[Array, float]:
+    """The output times, and the time that forcing sees at the start."""
     count = len(t) if isinstance(t, Sequence) else np.size(t)
     what = f"{count} output times for {system.size} compartments and groups"
     check_memory(8.0 * count * (5 * system.size + 4), what, "Ask for fewer times in t.")
@@ -181,9 +191,7 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     _refuse_empty_crowds(system, initial._sizes)
     start = initial.time if start is None else non_negative(start, "start")
     _warn_of_absolute_times(times[-1:] if is_number(t) else times, start)
-    # A run that ends at 0 still needs a step from which to read its flows.
-    layout = Layout(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
-    return Run(times, solve(layout, times, float(rtol)))
+    return times, start
 
 
 def _warn_of_absolute_times(times: Array, start: float) -> None:

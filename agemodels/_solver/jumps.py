@@ -15,6 +15,7 @@ from agemodels._solver.cohorts.follower import Follower, Moves
 from agemodels._solver.solution import Jump, Log, Thinning
 from agemodels._solver.workspace import Workspace
 from agemodels._system.fluxes import Flux
+from agemodels._system.periods import pulse_shares
 
 
 class Jumps:
@@ -67,30 +68,11 @@ class Jumps:
         sizes = work.sizes
         self.log.before_pulses[now] = sizes.copy()
         for fluxes in pulses[self._next_pulse][1]:
-            for flux, share in zip(fluxes, self._shares(fluxes, sizes), strict=True):
+            shares = pulse_shares(self.layout.system, fluxes, self.layout.start + now, sizes)
+            for flux, share in zip(fluxes, shares, strict=True):
                 self._pulse(flux, share, sizes)
         work.sizes = sizes
         self._next_pulse += 1
-
-    def _shares(self, fluxes: list[Flux], sizes: Array) -> list[float]:
-        """The share that one pulse takes in each group, with its forcing and feedback."""
-        system, time = self.layout.system, self.layout.start + self.work.now
-        forcings = {rate: rate.at_time(time) for rate in {x.forcing for x in fluxes} if rate}
-        feedbacks = {f: f(sizes) for f in {x.feedback.function for x in fluxes if x.feedback}}
-        shares = []
-        for flux in fluxes:
-            share = (flux.rate.constant or 0.0) * (forcings[flux.forcing] if flux.forcing else 1.0)
-            if flux.feedback:
-                share *= float(feedbacks[flux.feedback.function][flux.feedback.group])
-            if share > 1 + 1e-12:
-                factors = " and ".join(k for k in ("forcing", "feedback") if getattr(flux, k))
-                raise ValueError(
-                    f"{system.names[flux.flow]} would take a share of {share:.6g} of "
-                    f"{system.describe(flux.source)} at time {time:.6g}. With its {factors}, the "
-                    "share must stay between 0 and 1."
-                )
-            shares.append(min(share, 1.0))
-        return shares
 
     def _pulse(self, flux: Flux, share: float, sizes: Array) -> None:
         source = flux.source

@@ -13,12 +13,11 @@ from agemodels._solver.cohorts.initial import place_people
 from agemodels._solver.stays import Stay, sort_families, sort_stays
 from agemodels._solver.tables import forcing_table, pack
 from agemodels._solver.wiring import Wiring
-from agemodels._system.fluxes import Flux
+from agemodels._system.periods import pulse_times
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 from agemodels._system.validation import refuse_late_arrivals
 
-_MOST_PULSES = 1_000_000
 _GENERATIONS = 4
 _MOST_STOPS_A_GENERATION = 64
 
@@ -60,7 +59,7 @@ class Layout:
             system, self.fluxes, self.stays, self.blocks, self.families, table_of, span
         ).network
 
-        self.pulses = _pulse_times(system, start, span)
+        self.pulses = pulse_times(system, start, span)
         aged = [(_breaks(block), block.profiles) for block in self.blocks]
         aged += [(family.breaks, family.profiles) for family in self.families]
         self.delays = _joined(breaks for breaks, _ in aged)
@@ -83,33 +82,6 @@ class Layout:
                 break
             found = np.append(found, newest)
         return distinct(found)
-
-
-def _pulse_times(system: System, start: float, span: float) -> list[tuple[float, list[list[Flux]]]]:
-    """Each time since `start` at which pulses come, with the fluxes of each, in order."""
-    flows: dict[int, list[Flux]] = {}
-    for flux in system.pulses:
-        flows.setdefault(flux.flow, []).append(flux)
-    events = []
-    for flow, fluxes in flows.items():
-        schedule = fluxes[0].schedule
-        assert schedule is not None
-        if schedule.every and (count := span / schedule.every) > _MOST_PULSES:
-            raise ValueError(
-                f"{system.names[flow]} would come {count:.3g} times, and the limit is "
-                f"{_MOST_PULSES:,}. Pulses that often act as a Transition does: use one."
-            )
-        events += [(time, flow) for time in schedule.between(start, start + span).tolist()]
-    # Times that round-off alone tells apart, such as 3 × 0.1 and 0.3, are one.
-    together: list[tuple[float, list[int]]] = []
-    for time, flow in sorted(events):
-        if not together or time > together[-1][0] * (1 + 1e-13):
-            together.append((time, []))
-        together[-1][1].append(flow)
-    return [
-        (time - start if time > start * (1 + 1e-13) else 0.0, [flows[k] for k in sorted(due)])
-        for time, due in together
-    ]
 
 
 def _breaks(block: Block) -> Array:

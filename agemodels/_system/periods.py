@@ -1,4 +1,4 @@
-"""Forcing and pulses in time: where a forcing changes, and with which period they repeat.
+"""Forcing and pulses in time: when they act, and with which period they repeat.
 
 A forcing is a Python function, so it can only be sampled. Sixth differences of evenly spaced
 samples show where it changes suddenly, and a piecewise polynomial is then refined there.
@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from agemodels._language.forms import Array, is_number
+from agemodels._numerics.tolerances import SAME_POINT
+from agemodels._system.fluxes import Flux
 from agemodels._system.rates import FunctionRate, Scan
 from agemodels._system.system import System
 
@@ -28,6 +30,7 @@ _COMPARED = {20_000: (1, 2, 3), 400: (*range(4, 13), 20, 37, 100)}
 _SAME_VALUE = 1e-8  # of a forcing's peak, for each period: it admits a period given to ten digits
 _WHOLE = 1e-9  # the relative distance from a whole number of pulses that is put down to rounding
 _MOST_INTERVALS = 1000  # in a common period. With more, any two numbers would seem to have one
+_MOST_PULSES = 1_000_000  # of one flow in a run: each stops it, and is listed in advance
 
 
 def scan_forcing(forcing: FunctionRate, start: float, span: float) -> Scan:
@@ -55,6 +58,53 @@ def _sampling_grid(forcing: FunctionRate, start: float, span: float) -> Array:
     # An unround grid, on which no jump lies.
     inner = (np.flatnonzero(kept[1:_FINE_PIECES]) + 1 - 0.0123457) / _FINE_PIECES
     return start + span * np.concatenate([[0.0], inner, [1.0]])
+
+
+def pulse_times(system: System, start: float, span: float) -> list[tuple[float, list[list[Flux]]]]:
+    """Each time since `start` at which pulses come, with the fluxes of each, in order."""
+    flows: dict[int, list[Flux]] = {}
+    for flux in system.pulses:
+        flows.setdefault(flux.flow, []).append(flux)
+    events = []
+    for flow, fluxes in flows.items():
+        schedule = fluxes[0].schedule
+        assert schedule is not None
+        if schedule.every and (count := span / schedule.every) > _MOST_PULSES:
+            raise ValueError(
+                f"{system.names[flow]} would come {count:.3g} times, and the limit is "
+                f"{_MOST_PULSES:,}. Pulses that often act as a Transition does: use one."
+            )
+        events += [(time, flow) for time in schedule.between(start, start + span).tolist()]
+    # Times that round-off alone tells apart, such as 3 × 0.1 and 0.3, are one.
+    together: list[tuple[float, list[int]]] = []
+    for time, flow in sorted(events):
+        if not together or time > together[-1][0] * (1 + SAME_POINT):
+            together.append((time, []))
+        together[-1][1].append(flow)
+    return [
+        (time - start if time > start * (1 + SAME_POINT) else 0.0, [flows[k] for k in sorted(due)])
+        for time, due in together
+    ]
+
+
+def pulse_shares(system: System, fluxes: list[Flux], time: float, sizes: Array) -> list[float]:
+    """The share that one pulse takes in each group, with its forcing and feedback."""
+    forcings = {rate: rate.at_time(time) for rate in {x.forcing for x in fluxes} if rate}
+    feedbacks = {f: f(sizes) for f in {x.feedback.function for x in fluxes if x.feedback}}
+    shares = []
+    for flux in fluxes:
+        share = (flux.rate.constant or 0.0) * (forcings[flux.forcing] if flux.forcing else 1.0)
+        if flux.feedback:
+            share *= float(feedbacks[flux.feedback.function][flux.feedback.group])
+        if share > 1 + 10 * SAME_POINT:
+            factors = " and ".join(k for k in ("forcing", "feedback") if getattr(flux, k))
+            raise ValueError(
+                f"{system.names[flux.flow]} would take a share of {share:.6g} of "
+                f"{system.describe(flux.source)} at time {time:.6g}. With its {factors}, the "
+                "share must stay between 0 and 1."
+            )
+        shares.append(min(share, 1.0))
+    return shares
 
 
 def checked_period(system: System, period: Any) -> float:
