@@ -28,7 +28,7 @@ def advance(start: State, span: float, stages: int = 10) -> Solution:
         # Round-off can leave a trial population with a trace of people who are too old.
         warnings.simplefilter("ignore", AccuracyWarning)
         layout = Layout(start._system, start, start.time, span, 1e-9)
-    return March(layout, Settings(stages, 1e-10, 1e-6, 1e-15)).run()
+    return March(layout, Settings(stages, 1e-10, 1e-200, 1e-15)).run()
 
 
 def end_of(solution: Solution) -> State:
