@@ -1,7 +1,14 @@
 """R0 and the growth rate when forcing or pulses repeat with a period.
 
-`year` turns the model into a network whose dials the seasons scale, and `calendar` cuts one period
-into nodes. `cohorts` gives the matrices that take the entries to a state, node by node, to its
-amounts, and `shared` those of a shared clock. From these, `hosts` finds the disease-free periodic
-solution, and `invasion` follows a rare infection on it with the sweeps of `monodromy`.
+The renewal equations are solved for periodic functions, by Galerkin's method in time.
+
+    averaged     the model as a time-invariant network, whose dials the seasons scale
+    grid         one period as a list of nodes
+    cohorts      the matrices from the entries to a state, node by node, to its amounts
+    shared       the same for states that share a clock
+    operators    those of many states, and linear systems made of them
+    support, hosts, equations, orbit
+                 the disease-free periodic solution
+    invasion, monodromy
+                 a rare infection on it
 """

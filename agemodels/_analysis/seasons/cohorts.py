@@ -3,7 +3,7 @@
 Those who enter at the time s add k(a) e^(−za) G(s, a) to a channel at the time s + a. Here k is the
 kernel under the average dials, z discounts a growing wave, and G is what the seasons add: the share
 that escapes the pulses, times exp(−∫ σ(b) [dial(s + b) − its average] db) for each exit. Both times
-are integrated against the polynomials of the calendar, which is Galerkin's method.
+are integrated against the polynomials of the grid, which is Galerkin's method.
 
 Where σ is constant, G repeats with each period of age up to a constant factor. All later periods
 are then folded onto one, so a long life costs no more than a short one.
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from agemodels._analysis.seasons.calendar import DEADLINE, SAME_TIME, Calendar, gauss_rule
+from agemodels._analysis.seasons.grid import DEADLINE, SAME_TIME, TimeGrid, gauss_rule
 from agemodels._analysis.stay import Stay
 from agemodels._language.forms import Array
 from agemodels._numerics.matrices import sum_by
@@ -52,16 +52,14 @@ def breaks_of(stay: Stay) -> Array:
 class Cohorts:
     """The `channels` of one stay, while its risks have the `dials` (node, risk)."""
 
-    def __init__(
-        self, calendar: Calendar, stay: Stay, dials: Array, channels: Sequence[int]
-    ) -> None:
-        self.calendar, self.period, flowing = calendar, calendar.period, calendar.flowing
-        means = calendar.weights[flowing] @ dials[flowing] / self.period
+    def __init__(self, grid: TimeGrid, stay: Stay, dials: Array, channels: Sequence[int]) -> None:
+        self.grid, self.period, flowing = grid, grid.period, grid.flowing
+        means = grid.weights[flowing] @ dials[flowing] / self.period
         self.tables = stay.tables(means).only([*channels])
         self._series = self.tables.values @ TO_COEFFICIENTS
         swings = dials[flowing] - means
         self._swings = [
-            (risk, mean, swing.reshape(calendar.panels, -1) @ calendar.rule.to_series)
+            (risk, mean, swing.reshape(grid.panels, -1) @ grid.rule.to_series)
             for risk, swing, mean in zip(stay.risks, swings.T, means, strict=True)
             if np.abs(swing).max() > 1e-14 * mean
         ]
@@ -91,16 +89,16 @@ class Cohorts:
     def matrices(self, z: float = 0.0) -> Array:
         """(channel, node, node of entry): each amount, times the weight of its node."""
         tick()
-        calendar, folded = self.calendar, _Folded(self, z)
+        grid, folded = self.grid, _Folded(self, z)
         births = self._births()
         ages = folded.edges
         values = folded(ages[:-1, None] + np.diff(ages)[:, None] * (_RULE.nodes + 1) / 2)
         series = values @ _RULE.to_series
-        crossings = calendar.panels * math.ceil(ages[-1] / self.period + 1)
+        crossings = grid.panels * math.ceil(ages[-1] / self.period + 1)
         cells = (len(ages) + crossings) * len(_RULE.nodes)
         if cells * len(births.times) > _MOST_CELLS:
             raise Unfollowable(_TOO_LONG)
-        total = np.zeros((len(series), calendar.size, calendar.size))
+        total = np.zeros((len(series), grid.size, grid.size))
         rows = np.arange(len(births.times))
         for part in np.array_split(rows, 1 + len(rows) * cells // _CELLS_AT_ONCE):
             some = _Births(*(column[part] for column in births))
@@ -110,29 +108,29 @@ class Cohorts:
 
     def _births(self) -> _Births:
         """Quadrature over the time of entry. It is cut where a break in age meets a panel's end."""
-        calendar, period = self.calendar, self.period
+        grid, period = self.grid, self.period
         lags = self.breaks % period if len(self.breaks) <= 4 else self.breaks[-1:] % period
-        if self._time_scale < (widest := np.diff(calendar.edges).max()):
+        if self._time_scale < (widest := np.diff(grid.edges).max()):
             lags = np.append(lags, self._time_scale * np.array([3.0, 9.0, 25.0]))
             lags = lags[(lags < widest) | np.isin(lags, self.breaks % period)]
-        edges = with_edges(calendar.edges, np.subtract.outer(calendar.edges, lags).ravel() % period)
+        edges = with_edges(grid.edges, np.subtract.outer(grid.edges, lags).ravel() % period)
         edges = edges[np.append(True, np.diff(edges) > SAME_TIME * period)]
-        half, rule = np.diff(edges)[:, None] / 2, calendar.rule
+        half, rule = np.diff(edges)[:, None] / 2, grid.rule
         times = (edges[:-1, None] + half * (rule.nodes + 1)).ravel()
-        people = calendar.interpolation(times) * (half * rule.weights).reshape(-1, 1)
-        instants = calendar.instants.times
+        people = grid.interpolation(times) * (half * rule.weights).reshape(-1, 1)
+        instants = grid.instants.times
         return _Births(
             np.append(times, instants),
             np.append(np.searchsorted(instants, times), np.arange(len(instants)) + 1),
-            np.vstack([people / calendar.weights, np.eye(calendar.size)[calendar.flowing.stop :]]),
+            np.vstack([people / grid.weights, np.eye(grid.size)[grid.flowing.stop :]]),
         )
 
     def _follow(self, births: _Births, folded: _Folded, series: Array) -> Array:
         """(channel, birth, node): what one entrant at each of `births` adds to each node."""
-        calendar, period, born = self.calendar, self.period, births.times[:, None]
+        grid, period, born = self.grid, self.period, births.times[:, None]
         count, span = len(born), folded.edges[-1]
         turns = period * np.arange(math.ceil(span / period) + 1)
-        ends = np.add.outer(turns, calendar.edges[:-1]).ravel()
+        ends = np.add.outer(turns, grid.edges[:-1]).ravel()
         oldest = folded.edges[np.flatnonzero(series.any(axis=(0, 2))).max(initial=0) + 1]
         cuts = np.sort(np.hstack([np.tile(folded.edges, (count, 1)), ends - born]), axis=1)
         cuts = cuts.clip(0, max(oldest, folded.deadline * self.tables.atoms.any()))
@@ -141,9 +139,9 @@ class Cohorts:
         low, half = cuts[row, piece], (cuts[row, piece + 1] - cuts[row, piece]) / 2
         ages = low[:, None] + half[:, None] * (_RULE.nodes + 1)
         turn, phase = np.divmod(born[row, 0] + low + half, period)
-        panel, centre = locate(calendar.edges, phase)
-        reach = 2 * half / np.diff(calendar.edges)[panel]
-        basis = legvander(centre[:, None] + reach[:, None] * _RULE.nodes, calendar.order - 1)
+        panel, centre = locate(grid.edges, phase)
+        reach = 2 * half / np.diff(grid.edges)[panel]
+        basis = legvander(centre[:, None] + reach[:, None] * _RULE.nodes, grid.order - 1)
 
         excess, at_cuts = np.zeros(ages.shape), np.zeros(cuts.shape)
         for risk, _, swing in self._swings:
@@ -156,7 +154,7 @@ class Cohorts:
                 raise Unfollowable(
                     "ends very fast in some seasons, and hardly at all in others. Soften that"
                 )
-        passed = np.searchsorted(calendar.instants.times, np.asarray(phase))
+        passed = np.searchsorted(grid.instants.times, np.asarray(phase))
         logs = self._spared(turn, passed, births.passed[row]) - at_cuts[row, piece]
         logs = np.minimum(logs[:, None] - excess @ _RULE.to_integral, 0.9 * _DEEPEST)
         weights = np.exp(logs) * half[:, None] * _RULE.weights
@@ -166,11 +164,11 @@ class Cohorts:
         in_age = legvander(centre[:, None] + reach[:, None] * _RULE.nodes, len(_RULE.nodes) - 1)
         kernels = (in_age @ series.transpose(1, 2, 0)[own]) * weights[..., None]
         moments = (kernels.swapaxes(1, 2) @ basis).transpose(1, 2, 0)  # channel, degree, piece
-        by_panel = sum_by(row * calendar.panels + panel, moments, count * calendar.panels)
-        amounts = np.zeros((len(series), count, calendar.size))
-        amounts[..., calendar.flowing] = (
-            by_panel.swapaxes(1, 2) @ calendar.rule.to_series.T
-        ).reshape(len(series), count, -1)
+        by_panel = sum_by(row * grid.panels + panel, moments, count * grid.panels)
+        amounts = np.zeros((len(series), count, grid.size))
+        amounts[..., grid.flowing] = (by_panel.swapaxes(1, 2) @ grid.rule.to_series.T).reshape(
+            len(series), count, -1
+        )
 
         def exposure(age: Array) -> Array:
             """The seasons' part of the hazard, up to ages (birth, any) that are among the cuts."""
@@ -179,16 +177,16 @@ class Cohorts:
             found = [np.interp(*parts) for parts in zip(age, cuts, at_cuts, strict=True)]
             return np.maximum(found, -0.9 * _DEEPEST)
 
-        for turn_number, start in enumerate(turns if len(calendar.instants.times) else ()):
-            order = np.arange(len(calendar.instants.times))
-            age = calendar.instants.times + start - born
+        for turn_number, start in enumerate(turns if len(grid.instants.times) else ()):
+            order = np.arange(len(grid.instants.times))
+            age = grid.instants.times + start - born
             later = turn_number * len(order) + order - births.passed[:, None]
             due = (later >= 0) & (later < len(order) * round(span / period))
-            due &= calendar.instants.flows != DEADLINE
+            due &= grid.instants.flows != DEADLINE
             logs = self._spared(turn_number, order, births.passed[:, None]) - exposure(age)
             # A stay that ends at the very time of a pulse has ended before it.
             sizes = folded(age[due].clip(0), SAME_TIME * period) * np.exp(logs[due])
-            amounts[..., calendar.flowing.stop :][:, due] += sizes
+            amounts[..., grid.flowing.stop :][:, due] += sizes
         if self.tables.atoms.any():
             age = np.full((count, 1), folded.deadline)
             leaving = folded.last * np.exp(-exposure(age)) * self._landing(births, folded.deadline)
@@ -197,12 +195,12 @@ class Cohorts:
 
     def _landing(self, births: _Births, age: float) -> Array:
         """(birth, node): where those land whose stay ends at `age`, less those taken by pulses."""
-        calendar, instants, slack = self.calendar, self.calendar.instants, SAME_TIME * self.period
-        sudden = births.people[:, calendar.flowing.stop :].sum(axis=1) > 0
+        grid, instants, slack = self.grid, self.grid.instants, SAME_TIME * self.period
+        sudden = births.people[:, grid.flowing.stop :].sum(axis=1) > 0
         turn, phase = np.divmod(births.times + age + 2 * slack * sudden, self.period)
         passed = np.searchsorted(instants.times, phase - 4 * slack * sudden)
-        landing = calendar.interpolation(phase) * ~sudden[:, None]
-        landing[:, calendar.flowing.stop :] = (
+        landing = grid.interpolation(phase) * ~sudden[:, None]
+        landing[:, grid.flowing.stop :] = (
             sudden[:, None]
             & (np.abs(instants.times - phase[:, None]) < 4 * slack)
             & (instants.flows == DEADLINE)

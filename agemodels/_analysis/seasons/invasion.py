@@ -3,10 +3,15 @@
 At each node, the one `Linearisation` gives the arrivals that do and do not start a generation. With
 the responses of the stays they make two operators on periodic functions, F(z) and P(z). As without
 seasons, the spectral radius of F(0)/R0 + P(0) is 1, and so is that of F + P at the growth rate.
+
+Which states count is read from the mean of those linearisations over the period, since a flow is
+positive in that mean if it is at any time. That is not the linearisation of the averaged model, in
+which a feedback that acts only in some seasons may never act. Its R0 serves as a first guess.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,30 +22,44 @@ from scipy import optimize
 
 from agemodels._analysis.generations import InfiniteR0, Invasion
 from agemodels._analysis.linearised import Linearisation, about, frozen
-from agemodels._analysis.seasons.calendar import Calendar, ever_finer, instants_of, judge
+from agemodels._analysis.seasons.averaged import AveragedModel
 from agemodels._analysis.seasons.cohorts import Cohorts
+from agemodels._analysis.seasons.grid import (
+    FIRST_PANELS,
+    TimeGrid,
+    instants_of,
+    judge,
+    refined_grid,
+)
 from agemodels._analysis.seasons.hosts import Hosts
 from agemodels._analysis.seasons.monodromy import EXTREME, Monodromy, Unresolved
 from agemodels._analysis.seasons.operators import (
     Response,
     Stays,
     acting_links,
+    propagated_breakpoints,
     refusal_of_clock,
-    with_echoes,
 )
+from agemodels._analysis.seasons.orbit import disease_free_orbit, kinks_along
 from agemodels._analysis.seasons.shared import SharedClock
-from agemodels._analysis.seasons.year import Year
 from agemodels._language.errors import AccuracyWarning, warn_of_input
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
-from agemodels._numerics.matrices import with_one
+from agemodels._numerics.graphs import closure
+from agemodels._numerics.matrices import sum_by, with_one
 from agemodels._numerics.tolerances import ENDLESS
-from agemodels._system.state import State
+from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 
-_SETTLED = 2e-8  # the finer of two calendars that agree this well is far better still
-_STAYS_PER_PANEL = 5.0
-_MANY_NODES = 500
+_SETTLED = 2e-8  # the finer of two grids that agree this well is far better still
+_MANY_NODES = 500  # from here on, ten times that will do: the next grid would take seconds
+_STAYS_PER_PANEL = 5.0  # on the first grid: cases change by a few e-folds in as many stays
+_HOPELESS_LEVEL, _HOPELESS_CHANGE = 4, 1e-3  # on a shared clock, finer grids do not mend that
+_FAINT = 1e-30  # flows scaled by this renew nobody, yet a stay that never ends is still ENDLESS
+_NO_LOSS = 1e-9  # a generation that loses less than this share in a stay never ends
+_ROOT = 1e-11  # in the units of the unknown: a little above the round-off of an eigenvalue
+_NO_ROOT = 1e-6  # a function that stays this far from 0 has a jump there, or is noise
+_AT_FLOOR = 1e-10  # a root this near to where the integrals diverge is taken to be there
 
 
 class SeasonalInvasion:
@@ -54,20 +73,23 @@ class SeasonalInvasion:
         at: State | None,
         people: Array | None,
     ) -> None:
-        self.year = year = Year(system, flows, period)
-        self.network = network = year.network
+        self.model = model = AveragedModel(system, flows, period)
+        self.network = network = model.network
         network.roles.require_generations()
         self._shared: dict[bytes, list[SharedClock]] = {}
-        self.instants, self.orbit = instants_of(year), None
-        if at is None:
-            hosts = Hosts(year, people)
-            self.linear, self.orbit = hosts.steady.linear, hosts.orbit(self.instants)
-            self.readings = hosts.steady.readings
-        else:
+        self.instants, self.orbit = instants_of(model), None
+        if at is not None:
             self.linear = frozen(network, at)
-        self.averaged = Invasion(self.linear)
+        else:
+            self.hosts = hosts = Hosts(model, people)
+            self.orbit = disease_free_orbit(hosts, self.instants)
+            if hosts.steady and not self.orbit:
+                self.linear = hosts.steady.linear
+            else:
+                self.linear = self._mean_linearisation()
+        self.mean = Invasion(self.linear)
         for flux in system.pulses if at is not None else ():
-            if self.linear.sizes[flux.source] and not self.averaged.infected[flux.source]:
+            if self.linear.sizes[flux.source] and not self.mean.infected[flux.source]:
                 warn_of_input(
                     f"at= holds {system.describe(flux.source)} as it is, so "
                     f"{system.names[flux.flow]} has no effect. For the people of a closed model, "
@@ -77,57 +99,91 @@ class SeasonalInvasion:
 
     def r0(self) -> float:
         """The number by which every generation must be divided for the growth rate to be 0."""
-        averaged = self.averaged.r0()  # refuses what has no finite R0 in any season
-        if not (self.year.seasons and averaged):
-            return averaged
-        return self._settled(_Renewal.r0, averaged, 0.0, "the seasonal R0")
+        if not (self.model.seasons and self.mean.infected.any()):
+            return self.mean.r0()
+        try:
+            guess = self.mean.r0() or 1.0
+        except InfiniteR0:
+            # Pulses or seasons may end a generation that the mean flows renew for ever. They do
+            # not end a stay that has no way out, and that alone is refused here.
+            Invasion(self.linear.scaled(np.array(_FAINT))).r0()
+            guess = 1.0
+        return self._settled(_Renewal.r0, guess, 0.0, "the seasonal R0")
 
     def growth_rate(self) -> float:
         """The logarithm of the leading Floquet multiplier, over the period."""
-        if not self.year.seasons:
-            return self.averaged.growth_rate()
+        if not self.model.seasons:
+            return self.mean.growth_rate()
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            guess = self.averaged.growth_rate()
-        unit = 1 / min(self._stay, self.year.period)
+            guess = self.mean.growth_rate()
+        unit = 1 / min(self._stay, self.model.period)
         return self._settled(_Renewal.growth_rate, guess, unit / 100, "the growth rate")
+
+    @cached_property
+    def followed(self) -> np.ndarray:
+        """(state,): the infected states, or if no case causes another, those that cases enter."""
+        births = np.isin(np.arange(self.network.size), self.network.roles.births)
+        return self.mean.infected if self.mean.infected.any() else births
+
+    def _mean_linearisation(self) -> Linearisation:
+        assert self.orbit is not None
+        grid = self._grid(FIRST_PANELS, [], 0) or self.orbit.grid
+        linears, weights = self.linearised(grid), grid.weights / grid.weights.sum()
+        fields = ("dials", "passing", "exposed", "by_channel", "by_reading", "sizes")
+        means = {
+            name: sum(w * getattr(linear, name) for w, linear in zip(weights, linears, strict=True))
+            for name in fields
+        }
+        return linears[0]._replace(**means)
+
+    @cached_property
+    def _host_edges(self) -> Array:
+        if self.orbit is None:
+            return np.empty(0)
+        return np.append(self.orbit.grid.edges, kinks_along(self.hosts, self.orbit))
+
+    def _grid(self, panels: float, states: list[int], level: int) -> TimeGrid | None:
+        """A grid that suits the hosts, and the fixed stays in these `states`."""
+        jumps = np.append(self.model.edges, self.instants.times)
+        edges = np.append(self._host_edges, propagated_breakpoints(self.model, jumps, states))
+        return refined_grid(edges, panels, self.instants, level)
 
     @cached_property
     def _stay(self) -> float:
         """The longest mean stay of the infected, which is about the length of a generation."""
-        network, infected = self.network, self.averaged.infected
+        network, infected = self.network, self.followed
         counted = infected[network.owner[network.cell_places[0]]]
         stays = network.stays(network.cells(self.linear.dials[None])[0] * counted)[infected]
-        return float(stays[stays < ENDLESS].max(initial=0.0)) or self.year.period
+        return float(stays[stays < ENDLESS].max(initial=0.0)) or self.model.period
 
     def _settled(
         self, measure: Callable[[_Renewal, float], float], guess: float, unit: float, what: str
     ) -> float:
-        if not self.averaged.infected.any():
-            return guess
-        jumps = np.append(self.year.edges, self.instants.times)
-        edges = with_echoes(self.year, jumps, np.flatnonzero(self.averaged.infected).tolist())
-        if self.orbit is not None:
-            edges = np.append(self.orbit.calendar.edges, edges)
-        panels = max(4.0, self.year.period / self._stay / _STAYS_PER_PANEL)
+        """`measure` on ever finer grids, until two agree relative to itself or to `unit`."""
+        states = np.flatnonzero(self.followed).tolist()
+        panels = max(FIRST_PANELS, self.model.period / self._stay / _STAYS_PER_PANEL)
         value, change = math.nan, math.inf
-        for level, calendar in enumerate(ever_finer(edges, panels, self.instants)):
+        for level in itertools.count():
+            if not (grid := self._grid(panels, states, level)):
+                break
             try:
                 with np.errstate(all="ignore"):
-                    finer = measure(_Renewal(self, calendar), guess)
+                    finer = measure(_Renewal(self, grid), guess)
             except Unresolved:
                 finer = math.nan
             change = 0.0 if finer == value else abs(finer - value) / max(abs(finer), unit, 1e-300)
             value, guess = finer, finer if finer and math.isfinite(finer) else guess
-            if change <= (_SETTLED if calendar.size < _MANY_NODES else 10 * _SETTLED):
+            if change <= (_SETTLED if grid.size < _MANY_NODES else 10 * _SETTLED):
                 break
-            if level >= 4 and not change <= 1e-3 and any(self._shared.values()):
+            hopeless = level >= _HOPELESS_LEVEL and not change <= _HOPELESS_CHANGE
+            if hopeless and any(self._shared.values()):
                 raise ValueError(
                     f"{what} could not be resolved: the cases keep their age, and rise and fall "
                     "by too many decades in a period. Simulate the model instead."
                 )
         judge(change, what)
         if value == math.inf:
-            names = self.network.names(np.flatnonzero(self.averaged.infected))
+            names = self.network.names(np.flatnonzero(self.followed))
             raise InfiniteR0(
                 f"R0 is infinite: with the seasons, a generation never ends in {names}. Give it a "
                 "way out, or mark the flow that renews it with new_generation=True."
@@ -139,30 +195,25 @@ class SeasonalInvasion:
         if (key := channels.tobytes()) not in self._shared:
             self._shared[key] = [
                 SharedClock(response, types, channels)
-                for response, types in self.averaged.responses(self.averaged.infected)
+                for response, types in self.mean.responses(self.followed)
                 if np.isin(channels, response.clock.channels).any()
             ]
         return self._shared[key]
 
-    def linearised(self, calendar: Calendar) -> list[Linearisation]:
+    def linearised(self, grid: TimeGrid) -> list[Linearisation]:
         """The linearisation at each node, before the seasons scale its dials."""
         if self.orbit is None:
-            return [self.linear] * calendar.size
-        network, environment = self.network, self.network.environment
-        amounts = calendar.carried_from(*self.orbit).clip(0)
-        readings = amounts[:, environment.read_channel]
-        readings[:, environment.saturated] = self.readings[environment.saturated]
-        dials = environment.dials(
-            amounts, readings, environment.factors(amounts[:, network.first[:-1]])
-        )
+            return [self.linear] * grid.size
+        hosts, amounts = self.hosts, grid.carried_from(*self.orbit).clip(0)
+        profile = hosts.steady.profile if hosts.steady else lambda state: Profile()
         return [
-            about(network, *parts, self.linear.profile)
-            for parts in zip(dials, amounts, readings, strict=True)
+            about(self.network, *parts, profile)
+            for parts in zip(hosts.dials(amounts), amounts, hosts.readings(amounts), strict=True)
         ]
 
 
 class _Renewal:
-    """The renewal equation of the infected states, on one calendar.
+    """The renewal equation of the infected states, on one grid.
 
     Attributes
     ----------
@@ -170,64 +221,82 @@ class _Renewal:
         As in `Invasion`, for the channels in `used`.
     """
 
-    def __init__(self, invasion: SeasonalInvasion, calendar: Calendar) -> None:
-        year, network, averaged = invasion.year, invasion.network, invasion.averaged
-        self.calendar, self.period, self.unit = calendar, year.period, 1 / invasion._stay
-        links, scales = network.links, calendar.scales(year)
-        acting, linears = acting_links(year, calendar), invasion.linearised(calendar)
-        self.types = np.flatnonzero(averaged.infected[averaged.states])
-        channels = np.flatnonzero(averaged.infected[network.owner])
-        gains = np.empty((2, len(self.types), len(channels), calendar.size))
-        sensed, saturated = {}, np.ix_(self.types, channels)
+    def __init__(self, invasion: SeasonalInvasion, grid: TimeGrid) -> None:
+        model, network, mean = invasion.model, invasion.network, invasion.mean
+        self.grid, self.period, self.unit = grid, model.period, 1 / invasion._stay
+        links, scales = network.links, grid.scales(model)
+        acting, linears = acting_links(model, grid), invasion.linearised(grid)
+        self.types = np.flatnonzero(invasion.followed[mean.states])
+        channels = np.flatnonzero(invasion.followed[network.owner])
+        gains = np.empty((2, len(self.types), len(channels), grid.size))
+        sensed, among_cases = {}, np.ix_(self.types, channels)
         for node, (linear, scale) in enumerate(zip(linears, scales, strict=True)):
             if id(linear) not in sensed:
                 sensed = {id(linear): linear.sensed()}
             strengths = with_one(scale)[links.dial] * acting[node]
-            both = averaged.arrivals(linear.scaled(strengths), sensed[id(linear)])
-            gains[..., node] = [part[saturated] for part in both]
+            both = mean.arrivals(linear.scaled(strengths), sensed[id(linear)])
+            gains[..., node] = [part[among_cases] for part in both]
         used = gains.any(axis=(0, 1, 3))
         self.used, (self.new, self.onward) = channels[used], gains[:, :, used]
+        self.renews = self._renews(invasion)
         self.dials = np.array([linear.dials for linear in linears]) * scales
-        states = np.flatnonzero(averaged.infected)
+        states = np.flatnonzero(invasion.followed)
         for state in network.clock_of.keys() & states.tolist():
-            felt = self.dials[calendar.flowing, network.felt(state)]
+            felt = self.dials[grid.flowing, network.felt(state)]
             steady = np.allclose(felt, invasion.linear.dials[network.felt(state)], 1e-12, 0.0)
             if not steady:
-                raise refusal_of_clock(year, state)
+                raise refusal_of_clock(model, state)
         alone = [state for state in states.tolist() if state not in network.clock_of]
-        self.stays, self.shared = Stays(year, calendar, alone, self.used), invasion.shared
+        self.stays, self.shared = Stays(model, grid, alone, self.used), invasion.shared
         # Those who infect nobody still leave at their own pace.
         self.idle_sizes = network.first[np.setdiff1d(states, network.owner[self.used])]
-        self.idle = Stays(year, calendar, alone, self.idle_sizes)
+        self.idle = Stays(model, grid, alone, self.idle_sizes)
+
+    def _renews(self, invasion: SeasonalInvasion) -> bool:
+        """Whether a flow that starts a generation lies on a cycle of flows that ever act."""
+        network, links = invasion.network, invasion.network.links
+        pairs = np.add.outer(
+            invasion.mean.states[self.types] * network.size, network.owner[self.used]
+        )
+        new, onward = (
+            sum_by(pairs.ravel(), gains.any(axis=2).ravel(), network.size**2).reshape(
+                network.size, -1
+            )
+            > 0
+            for gains in (self.new, self.onward)
+        )
+        onward[links.target[links.inner], links.source[links.inner]] = True
+        return bool((new & closure(new | onward).T).any())
 
     def _monodromy(self, z: float) -> Monodromy:
         responses = self.stays.at(self.dials, z)
         for clock in self.shared(self.used):
-            responses += clock.at(self.calendar, z)
+            responses += clock.at(self.grid, z)
         placed = [
             Response(
                 int(np.searchsorted(self.types, entry)), np.searchsorted(self.used, channels), rest
             )
             for entry, channels, rest in responses
         ]
-        return Monodromy(self.calendar, placed)
+        return Monodromy(self.grid, placed)
 
-    def _wiped_out(self, surplus: float) -> bool:
+    def _wiped_out(self, log_radius: float) -> bool:
         """Whether pulses that take everyone end each chain of infection."""
-        return surplus == -EXTREME and any(c.emptied for c in self.stays.cohorts(self.dials))
+        return log_radius == -EXTREME and any(c.emptied for c in self.stays.cohorts(self.dials))
 
     def r0(self, guess: float) -> float:
         monodromy = self._monodromy(0.0)
 
         @cache
-        def surplus(log_r0: float) -> float:
-            return monodromy.surplus(self.new * math.exp(-log_r0) + self.onward)
+        def log_radius(log_r0: float) -> float:
+            return monodromy.log_radius(self.new * math.exp(-log_r0) + self.onward)
 
-        if not self.new.any() or self._wiped_out(surplus(start := math.log(guess))):
+        if log_radius(start := math.log(guess)) > 0:
+            if log_radius(math.inf) > -_NO_LOSS * min(self.period * self.unit, 1.0):
+                return math.inf
+        elif not self.renews or self._wiped_out(log_radius(start)):
             return 0.0
-        if surplus(start) > 0 and surplus(math.inf) >= 0:
-            return math.inf
-        return math.exp(_root(surplus, start, 1.0, max(self.period * self.unit, 1.0), -math.inf))
+        return math.exp(_root(log_radius, start, 1.0, max(self.period * self.unit, 1.0), -math.inf))
 
     def growth_rate(self, guess: float) -> float:
         cohorts: list[Cohorts | SharedClock] = [*self.shared(np.append(self.used, self.idle_sizes))]
@@ -235,12 +304,12 @@ class _Renewal:
         pole, floor = max(c.pole for c in cohorts), max(c.floor for c in cohorts)
 
         @cache
-        def surplus(z: float) -> float:
-            return self._monodromy(z).surplus(self.new + self.onward)
+        def log_radius(z: float) -> float:
+            return self._monodromy(z).log_radius(self.new + self.onward)
 
-        if self._wiped_out(surplus(start := guess if guess > floor else floor + self.unit)):
+        if self._wiped_out(log_radius(start := guess if guess > floor else floor + self.unit)):
             return max((c.floor for c in cohorts if not c.emptied), default=-math.inf)
-        rate = _root(surplus, start, self.unit, max(self.period, 1 / self.unit), floor)
+        rate = _root(log_radius, start, self.unit, max(self.period, 1 / self.unit), floor)
         if rate > floor or floor == pole:
             return rate
         warnings.warn(
@@ -253,23 +322,28 @@ class _Renewal:
 
 
 def _root(
-    surplus: Callable[[float], float], start: float, unit: float, slope: float, floor: float
+    log_radius: Callable[[float], float], start: float, unit: float, slope: float, floor: float
 ) -> float:
     """The zero of a function that falls at about this `slope`, or `floor` if none is above it."""
     near = far = start
-    step = min(1e-9 * unit + 1.5 * abs(surplus(start)) / slope, unit / 2)
-    while (surplus(far) > 0) == (surplus(near) > 0):
-        if floor > -math.inf and far - floor <= 1e-10 * max(abs(floor), unit):
+    step = min(1e-9 * unit + 1.5 * abs(log_radius(start)) / slope, unit / 2)
+    while (log_radius(far) > 0) == (log_radius(near) > 0):
+        if floor > -math.inf and far - floor <= _AT_FLOOR * max(abs(floor), unit):
             return floor
         if abs(far - start) > 100 * max(unit, abs(start)):
             raise Unresolved
-        near, far = far, far + step if surplus(far) > 0 else max(far - step, (7 * floor + far) / 8)
+        near, far = (
+            far,
+            far + step if log_radius(far) > 0 else max(far - step, (7 * floor + far) / 8),
+        )
         step *= 4
 
     def rounded(x: float) -> float:  # an exact 0 spares Brent's method its last, costly trials
-        return surplus(x) * (abs(surplus(x)) > 1e-11 * slope * unit)
+        return log_radius(x) * (abs(log_radius(x)) > _ROOT * slope * unit)
 
-    root = float(optimize.brentq(rounded, near, far, xtol=1e-12 * unit, maxiter=20, disp=False))
-    if abs(surplus(root)) > 1e-6 * slope * unit:  # a jump, or noise
+    root = float(
+        optimize.brentq(rounded, near, far, xtol=_ROOT / 10 * unit, maxiter=30, disp=False)
+    )
+    if abs(log_radius(root)) > _NO_ROOT * slope * unit:
         raise Unresolved
     return root

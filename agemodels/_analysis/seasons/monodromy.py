@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import linalg
 
-from agemodels._analysis.seasons.calendar import Calendar
+from agemodels._analysis.seasons.grid import TimeGrid
 from agemodels._analysis.seasons.operators import Response
 from agemodels._language.forms import Array
 
@@ -23,28 +23,28 @@ _FIRST_SWEEPS = 4
 
 
 class Unresolved(ArithmeticError):
-    """This calendar gives no answer, though a finer one may."""
+    """This grid gives no answer, though a finer one may."""
 
 
 class Monodromy:
     """The `responses`, with their types and channels numbered as in the gains."""
 
-    def __init__(self, calendar: Calendar, responses: Sequence[Response]) -> None:
-        self.calendar, self.steps = calendar, calendar.steps()
+    def __init__(self, grid: TimeGrid, responses: Sequence[Response]) -> None:
+        self.grid, self.steps = grid, grid.steps()
         self.kinds = np.array([r.entry for r in responses for _ in r.channels], dtype=int)
         self.channels = np.array([c for r in responses for c in r.channels], dtype=int)
-        none = np.empty((0, calendar.size, calendar.size))
+        none = np.empty((0, grid.size, grid.size))
         parts = [none, *(response.matrices for response in responses)]
         self._across = [np.concatenate([part[:, step] for part in parts]) for step in self.steps]
         self._within = [np.concatenate([p[:, step, step] for p in parts]) for step in self.steps]
         for step, rows in zip(self.steps, self._across, strict=True):
             rows[..., step] = 0.0
 
-    def surplus(self, gains: Array) -> float:
+    def log_radius(self, gains: Array) -> float:
         """The logarithm of that eigenvalue. `gains` (type, channel, node) make amounts entries."""
         if not (gains := gains[:, self.channels]).any():
             return -EXTREME
-        types, weights = len(gains), self.calendar.weights
+        types, weights = len(gains), self.grid.weights
         own, inverses = np.eye(types)[self.kinds], []
         for step, within in zip(self.steps, self._within, strict=True):
             spread = (

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from agemodels._analysis.seasons.calendar import DEADLINE, Calendar
+from agemodels._analysis.seasons.averaged import AveragedModel
 from agemodels._analysis.seasons.cohorts import Cohorts, Unfollowable, breaks_of
-from agemodels._analysis.seasons.year import Year
+from agemodels._analysis.seasons.grid import DEADLINE, TimeGrid
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
-from agemodels._system.rates import FixedRate
+from agemodels._system.fluxes import Flux
 
-_MOST_ECHOES = 60
+_MOST_BREAKPOINTS = 60  # beyond these, finer panels cost less than more edges
+_GENERATIONS = 3  # each smooths a jump by one derivative, so later ones need no edge
+_WHOLE_SHARE = 1 + 1e-9  # the most that a pulse may take, with round-off
 
 
 class Response(NamedTuple):
@@ -26,28 +27,28 @@ class Response(NamedTuple):
     matrices: Array
 
 
-def with_echoes(year: Year, edges: Array, states: Iterable[int]) -> Array:
-    """Add the times at which jumps at `edges` come back after fixed stays, while these are few."""
-    network, period = year.network, year.period
+def propagated_breakpoints(model: AveragedModel, edges: Array, states: Iterable[int]) -> Array:
+    """The `edges`, and the times at which jumps there come back after fixed stays, while few."""
+    network, period = model.network, model.period
     stays = (network.stay(state) for state in states if state not in network.clock_of)
     lags = np.unique(np.concatenate([[0.0], *map(breaks_of, stays)]))
-    for _ in range(3):
-        echoes = np.unique((np.add.outer(edges, lags) % period / period).round(13)) * period
-        if len(echoes) > _MOST_ECHOES:
+    for _ in range(_GENERATIONS):
+        later = np.unique((np.add.outer(edges, lags) % period / period).round(13)) * period
+        if len(later) > _MOST_BREAKPOINTS:
             break
-        edges = echoes
+        edges = later
     return np.append(edges, period)
 
 
-def acting_links(year: Year, calendar: Calendar) -> np.ndarray:
+def acting_links(model: AveragedModel, grid: TimeGrid) -> np.ndarray:
     """(node, link): which links can act. At an instant, only pulses and `Fixed` exits do."""
-    network, links = year.network, year.network.links
-    fixed = np.array([isinstance(network.fluxes[k].rate, FixedRate) for k in links.flux], bool)
-    acting = np.ones((calendar.size, len(links.flux)), dtype=bool)
-    acting[calendar.flowing.stop :] = np.where(
-        calendar.instants.flows[:, None] == DEADLINE,
+    network, links = model.network, model.network.links
+    fixed = np.array([network.fluxes[k].is_event for k in links.flux], bool)
+    acting = np.ones((grid.size, len(links.flux)), dtype=bool)
+    acting[grid.flowing.stop :] = np.where(
+        grid.instants.flows[:, None] == DEADLINE,
         fixed,
-        np.append(year.pulsed, False)[links.dial],
+        np.append(model.pulsed, False)[links.dial],
     )
     return acting
 
@@ -56,21 +57,21 @@ class Stays:
     """The `channels` of some `states`. Those that are alike, as groups often are, share work."""
 
     def __init__(
-        self, year: Year, calendar: Calendar, states: Iterable[int], channels: np.ndarray
+        self, model: AveragedModel, grid: TimeGrid, states: Iterable[int], channels: np.ndarray
     ) -> None:
-        self.year, self.calendar, network = year, calendar, year.network
+        self.model, self.grid, network = model, grid, model.network
         self.channels = {int(s): channels[network.owner[channels] == s] for s in states}
         self._known: dict[tuple[int, bytes, bytes], tuple[Cohorts, dict[float, Array]]] = {}
         for state in self.channels.keys() & network.clock_of.keys():
-            raise refusal_of_clock(year, state)
+            raise refusal_of_clock(model, state)
         check_memory(
-            16.0 * len(channels) * calendar.size**2,
+            16.0 * len(channels) * grid.size**2,
             "the seasons of this model",
             "Use fewer groups.",
         )
 
     def _each(self, dials: Array) -> Iterator[tuple[int, Cohorts, dict[float, Array]]]:
-        network, earlier, self._known = self.year.network, self._known, {}
+        network, earlier, self._known = self.model.network, self._known, {}
         for state, channels in self.channels.items():
             if channels.size:
                 stay, felt = network.stay(state), dials[:, network.felt(state)]
@@ -79,17 +80,20 @@ class Stays:
                 if key not in self._known:
                     self._refuse_excess(state, felt)
                     self._known[key] = earlier.get(key) or (
-                        Cohorts(self.calendar, stay, felt, own.tolist()),
+                        Cohorts(self.grid, stay, felt, own.tolist()),
                         {},
                     )
                 yield state, *self._known[key]
 
     def _refuse_excess(self, state: int, felt: Array) -> None:
-        network = self.year.network
+        network = self.model.network
         for (dial, rate), values in zip(network.risks[state], felt.T, strict=True):
-            if self.year.pulsed[dial] and (share := values.max() * (rate.constant or 0)) > 1 + 1e-9:
+            if (
+                self.model.pulsed[dial]
+                and (share := values.max() * (rate.constant or 0)) > _WHOLE_SHARE
+            ):
                 raise ValueError(
-                    f"{self.year.name_of(dial)} would take a share of {share:.6g}. With its "
+                    f"{self.model.name_of(dial)} would take a share of {share:.6g}. With its "
                     "forcing and feedback, the share must stay between 0 and 1."
                 )
 
@@ -106,49 +110,68 @@ class Stays:
                 try:
                     known[z] = cohorts.matrices(z)
                 except Unfollowable as reason:
-                    name = self.year.network.names([state])
+                    name = self.model.network.names([state])
                     raise ValueError(f"a stay in {name} {reason}, or simulate the model.") from None
             responses.append(Response(state, self.channels[state], known[z]))
         return responses
 
 
-def refusal_of_clock(year: Year, state: int) -> ValueError:
-    """The error for a state whose shared clock the seasons reach."""
-    network = year.network
-    states, names = network.clock_of[state].states, network.system.names
-    kept = next(f.flow for f in network.fluxes if f.keep_age and f.source in states)
+def refusal_of_clock(model: AveragedModel, state: int) -> ValueError:
+    """The error for a state whose shared clock the seasons reach. It names the flow at fault."""
+    network, names = model.network, model.network.system.names
+    states = set(network.clock_of[state].states.tolist())
+
+    def suspicion(flux: Flux) -> tuple[bool, bool]:
+        return not flux.new_generation, not states.isdisjoint([flux.source, *dict(flux.targets)])
+
+    pairs = zip(network.fluxes, network.dial_of, strict=True)
+    culprit = max((flux for flux, dial in pairs if dial in model.seasons), key=suspicion)
+    allowed = "".join(
+        f"{names[flow]} keeps the age, and may be forced. "
+        for flow in {f.flow for f in network.infections if f.keep_age and f.source in states}
+        if flow != culprit.flow
+    )
     return ValueError(
-        f"{names[kept]} keeps the age, and rates in {network.names(states)} depend on it. With "
-        "period=, forcing and pulses may scale the new cases there, but no other flow into or out "
-        f"of {network.names([state])}. Simulate the model, or use model.cycle."
+        f"{names[culprit.flow]} makes the flows of {network.names(sorted(states))} follow the "
+        "seasons, but these share a clock on which rates depend on age. With period=, the seasons "
+        f"may scale only the new cases there. {allowed}Simulate the model, or use model.cycle."
     )
 
 
-def solver(blocks: dict[tuple[int, int], Array], count: int, size: int) -> Callable[[Array], Array]:
-    """Solves x − P x = b for x (count, size), given the `blocks` (to, from) of P.
+class BlockSystem:
+    """x − P x = b for x (count, size), given the `blocks` (size, size) of P by (to, from).
 
     Block elimination keeps the work to the pairs of states that a route joins.
+
+    Attributes
+    ----------
+    signs : (count,)
+        That of the determinant of each pivot.
     """
-    blocks, factors = dict(blocks), {}
-    for k in range(count):
-        if (k, k) in blocks:
-            factors[k] = linalg.inv(np.eye(size) - blocks.pop((k, k)), check_finite=False)
-        later = [j for j in range(k + 1, count) if (k, j) in blocks]
-        for i in (i for i in range(k + 1, count) if (i, k) in blocks):
-            if k in factors:
-                blocks[i, k] = blocks[i, k] @ factors[k]
-            for j in later:
-                blocks[i, j] = blocks.get((i, j), 0.0) + blocks[i, k] @ blocks[k, j]
-        check_memory(8.0 * len(blocks) * size**2, "the seasons of this model", "Use fewer groups.")
-    rows = [[(j, block) for (i, j), block in blocks.items() if i == k] for k in range(count)]
 
-    def solve(sides: Array) -> Array:
+    def __init__(self, blocks: dict[tuple[int, int], Array], count: int, size: int) -> None:
+        blocks, self.signs = dict(blocks), np.ones(count)
+        self._inverses: dict[int, Array] = {}
+        for k in range(count):
+            if (k, k) in blocks:
+                pivot = np.eye(size) - blocks.pop((k, k))
+                self.signs[k], self._inverses[k] = np.linalg.slogdet(pivot)[0], np.linalg.inv(pivot)
+            later = [j for j in range(k + 1, count) if (k, j) in blocks]
+            for i in (i for i in range(k + 1, count) if (i, k) in blocks):
+                if k in self._inverses:
+                    blocks[i, k] = blocks[i, k] @ self._inverses[k]
+                for j in later:
+                    blocks[i, j] = blocks.get((i, j), 0.0) + blocks[i, k] @ blocks[k, j]
+            needed = 8.0 * len(blocks) * size**2
+            check_memory(needed, "the seasons of this model", "Use fewer groups.")
+        self._rows = [[(j, b) for (i, j), b in blocks.items() if i == k] for k in range(count)]
+
+    def solve(self, sides: Array) -> Array:
+        """x, for the right-hand `sides` b (count, size)."""
         x = sides.copy()
-        for k, row in enumerate(rows):
+        for k, row in enumerate(self._rows):
             x[k] += sum(block @ x[j] for j, block in row if j < k)
-        for k in reversed(range(count)):
-            x[k] += sum(block @ x[j] for j, block in rows[k] if j > k)
-            x[k] = factors[k] @ x[k] if k in factors else x[k]
+        for k in reversed(range(len(x))):
+            x[k] += sum(block @ x[j] for j, block in self._rows[k] if j > k)
+            x[k] = self._inverses[k] @ x[k] if k in self._inverses else x[k]
         return x
-
-    return solve

@@ -13,7 +13,7 @@ import numpy as np
 
 from agemodels._analysis.characteristic import tail_of
 from agemodels._analysis.laplace import Complex
-from agemodels._analysis.seasons.calendar import Calendar
+from agemodels._analysis.seasons.grid import TimeGrid
 from agemodels._analysis.seasons.operators import Response
 from agemodels._analysis.waves import ClockResponse
 from agemodels._language.errors import check_memory
@@ -56,20 +56,20 @@ class SharedClock:
         shifted = z[:, None, None] * np.eye(len(matrix)) - matrix
         return totals + seen @ np.linalg.solve(shifted, crossing + late)
 
-    def at(self, calendar: Calendar, z: float) -> Iterator[Response]:
+    def at(self, grid: TimeGrid, z: float) -> Iterator[Response]:
         """The response to each type of entry, if these grow like e^(zt)."""
-        count = _HARMONICS_PER_NODE * calendar.size
-        frequencies: np.ndarray = 2 * math.pi / calendar.period * np.arange(count)
+        count = _HARMONICS_PER_NODE * grid.size
+        frequencies: np.ndarray = 2 * math.pi / grid.period * np.arange(count)
         parts = np.array_split(z + 1j * frequencies, 1 + count // _HARMONICS_AT_ONCE)
         transforms = np.concatenate([self._transform(part) for part in parts])
         acting = transforms[0].real > 0
-        needed = 24.0 * acting.sum() * calendar.size**2
+        needed = 24.0 * acting.sum() * grid.size**2
         check_memory(needed, "the seasons of this model", "Use fewer groups or bands.")
         # Each harmonic but the first stands for its conjugate too.
         shares = np.exp(-36 * (np.arange(count) / count) ** 12) * np.where(frequencies, 2.0, 1.0)
-        entering = calendar.harmonics(frequencies)
-        leaving = entering.conj().T * shares / calendar.period * calendar.weights[:, None]
-        leaving[calendar.flowing.stop :] = 0.0
+        entering = grid.harmonics(frequencies)
+        leaving = entering.conj().T * shares / grid.period * grid.weights[:, None]
+        leaving[grid.flowing.stop :] = 0.0
         parts_of_entering = np.vstack([entering.real, -entering.imag])
         for column in np.flatnonzero(acting.any(axis=0)):
             rows = np.flatnonzero(acting[:, column])

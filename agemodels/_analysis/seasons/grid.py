@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from agemodels._analysis.seasons.year import Year
+from agemodels._analysis.seasons.averaged import MOST_INSTANTS, TOO_FINE, AveragedModel
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import locate
@@ -26,11 +25,13 @@ from agemodels._system.rates import FixedRate
 
 SAME_TIME = 1e-11  # as a share of the period
 DEADLINE = -1  # in place of a pulse's flow
-_MOST_NODES = 2400
-_MOST_INSTANTS = 800
+FIRST_PANELS = 4  # enough for a smooth wave
+_MOST_NODES = 2400  # a dense matrix of this order takes 46 MB, and a second to invert
+_MANY_EDGES = 48  # with more, the panels are short already, and low orders are tried first
+_SILENT, _USELESS = 1e-6, 1e-3  # the relative errors above which a result warns, and is refused
 
 
-class Rule(NamedTuple):
+class GaussRule(NamedTuple):
     """Gauss quadrature on [-1, 1], and maps from its values to a series and a running integral."""
 
     nodes: Array
@@ -40,12 +41,12 @@ class Rule(NamedTuple):
 
 
 @cache
-def gauss_rule(order: int) -> Rule:
+def gauss_rule(order: int) -> GaussRule:
     """The rule with this many nodes."""
     nodes, weights = legendre.leggauss(order)
     to_series: np.ndarray = np.linalg.inv(legendre.legvander(nodes, order - 1)).T
     integrals = legendre.legval(nodes, legendre.legint(np.eye(order), lbnd=-1))
-    return Rule(nodes, weights, to_series, to_series @ integrals)
+    return GaussRule(nodes, weights, to_series, to_series @ integrals)
 
 
 class Instants(NamedTuple):
@@ -55,11 +56,12 @@ class Instants(NamedTuple):
     flows: np.ndarray
 
 
-def instants_of(year: Year) -> Instants:
+def instants_of(model: AveragedModel) -> Instants:
     """Each pulse in one period, and each time at which those whom one moved end a fixed stay."""
-    network, period = year.network, year.period
+    network, period = model.network, model.period
     known = [0.0]
 
+    @cache
     def phase(time: float) -> float:
         time = (time + SAME_TIME * period) % period - SAME_TIME * period
         if not (close := [t for t in known if abs(t - time) <= SAME_TIME * period]):
@@ -70,8 +72,8 @@ def instants_of(year: Year) -> Instants:
     fresh: set[tuple[float, int]] = set()
     deadlines: dict[int, list[Flux]] = {}
     for flux, dial in zip(network.fluxes, network.dial_of, strict=True):
-        if dial in year.seasons:
-            times = [phase(time) for time in year.seasons[dial].times]
+        if dial in model.seasons:
+            times = [phase(time) for time in model.seasons[dial].times]
             found.update((time, flux.flow) for time in times)
             fresh.update((time, target) for time in times for target, _ in flux.targets)
         elif isinstance(flux.rate, FixedRate) and flux.source not in network.clock_of:
@@ -82,7 +84,7 @@ def instants_of(year: Year) -> Instants:
         for flux in deadlines.get(cohort[1], ()):
             found.add((time := phase(cohort[0] + flux.rate.end), DEADLINE))
             fresh.update({(time, target) for target, _ in flux.targets} - seen)
-            if len(found) > _MOST_INSTANTS:
+            if len(found) > MOST_INSTANTS:
                 raise ValueError(
                     f"those whom a pulse moves go round through {network.system.names[flux.flow]} "
                     "and other Fixed stays, and so come at ever new times of the period. Give one "
@@ -92,7 +94,7 @@ def instants_of(year: Year) -> Instants:
     return Instants(ordered[:, 0], ordered[:, 1].astype(int))
 
 
-class Calendar:
+class TimeGrid:
     """The nodes of one period.
 
     Attributes
@@ -101,6 +103,8 @@ class Calendar:
         An instant has the weight 1.
     flowing : slice
         The nodes that are not instants.
+    instant : (node,)
+        The mask of the others.
     """
 
     def __init__(self, edges: Array, order: int, instants: Instants) -> None:
@@ -110,6 +114,15 @@ class Calendar:
         self.times = np.append(edges[:-1, None] + half * (self.rule.nodes + 1), instants.times)
         self.weights = np.append(half * self.rule.weights, np.ones(len(instants.times)))
         self.size, self.flowing = len(self.times), slice(0, self.panels * order)
+        self.instant = np.arange(self.size) >= self.flowing.stop
+
+    def mean(self, values: Array) -> Array:
+        """The average over the period of a function of time with these `values` (node, ...)."""
+        return self.weights[self.flowing] @ values[self.flowing] / self.period
+
+    def mean_dials(self, dials: Array) -> Array:
+        """The same for `dials` (node, dial), with each pulse spread over the period."""
+        return self.weights @ dials / self.period
 
     def steps(self) -> list[slice]:
         """The nodes of each panel and of each instant, in the order of time."""
@@ -135,16 +148,16 @@ class Calendar:
         flowing = (moments @ self.rule.to_series.T / self.rule.weights).reshape(len(waves), -1)
         return np.hstack([flowing, np.exp(-1j * np.outer(frequencies, self.instants.times))])
 
-    def carried_from(self, other: Calendar, values: Array) -> Array:
-        """The values (node, ...) of another calendar, at the nodes of this one."""
+    def carried_from(self, other: TimeGrid, values: Array) -> Array:
+        """The values (node, ...) of another grid, at the nodes of this one."""
         between = other.interpolation(self.times[self.flowing]) @ values
         return np.concatenate([between, values[other.flowing.stop :]])
 
-    def scales(self, year: Year) -> Array:
+    def scales(self, model: AveragedModel) -> Array:
         """(node, dial): what the seasons multiply each dial by."""
-        scales = np.zeros((self.size, year.network.dials))
-        scales[self.flowing] = ~year.pulsed
-        for dial, season in year.seasons.items():
+        scales = np.zeros((self.size, model.network.dials))
+        scales[self.flowing] = ~model.pulsed
+        for dial, season in model.seasons.items():
             if season.times:
                 own = self.flowing.stop + np.flatnonzero(self.instants.flows == season.flow)
                 times = np.array(season.times)
@@ -154,29 +167,30 @@ class Calendar:
         return scales
 
 
-def ever_finer(edges: Array, panels: float, instants: Instants) -> Iterator[Calendar]:
-    """Calendars with these `edges` and at least so many `panels`, while they are affordable."""
+def refined_grid(edges: Array, panels: float, instants: Instants, level: int) -> TimeGrid | None:
+    """A grid with these `edges` and at least so many `panels`, or None if it is too large.
+
+    The last edge is the period. Each `level` raises the order, and then halves the panels.
+    """
     period = float(edges[-1])
     inner = np.sort(np.append(edges % period, instants.times))
     inner = inner[inner < period * (1 - SAME_TIME)]
     edges = np.append(inner[np.diff(inner, prepend=-period) > SAME_TIME * period], period)
     panels = min(panels, _MOST_NODES / 12)
-    orders = [3, 4, 6, 9] if len(edges) > max(48, 2 * panels) else [6, 9]
-    for level in range(20):
-        order, halvings = orders[min(level, len(orders) - 1)], max(level + 1 - len(orders), 0)
-        counts = np.ceil(np.diff(edges) / period * panels - 1e-9).clip(1) * 2**halvings
-        marks = np.append(0.0, np.cumsum(counts))
-        if marks[-1] * order > _MOST_NODES:
-            break
-        yield Calendar(np.interp(np.arange(marks[-1] + 1), marks, edges), order, instants)
+    orders = [3, 4, 6, 9] if len(edges) > max(_MANY_EDGES, 2 * panels) else [6, 9]
+    order, halvings = orders[min(level, len(orders) - 1)], max(level + 1 - len(orders), 0)
+    counts = np.ceil(np.diff(edges) / period * panels - 1e-9).clip(1) * 2**halvings
+    marks = np.append(0.0, np.cumsum(counts))
+    if marks[-1] * order > _MOST_NODES:
+        return None
+    return TimeGrid(np.interp(np.arange(marks[-1] + 1), marks, edges), order, instants)
 
 
 def judge(change: float, what: str) -> None:
-    """Warn of a result that the finest calendar has not settled, or refuse it."""
-    if change <= 1e-6:
+    """Warn of a result that the finest grid has not settled, or refuse it."""
+    if change <= _SILENT:
         return
-    cause = "a period holds too many generations, pulses or jumps of the forcing"
-    if not change <= 1e-3:
-        raise ValueError(f"{what} could not be resolved: {cause}. Simulate the model instead.")
-    message = f"{what} has only about {-math.log10(change):.0f} correct digits: {cause}."
+    if not change <= _USELESS:
+        raise ValueError(f"{what} could not be resolved: {TOO_FINE}. Simulate the model instead.")
+    message = f"{what} has only about {-math.log10(change):.0f} correct digits: {TOO_FINE}."
     warnings.warn(message, AccuracyWarning, stacklevel=6)

@@ -1,4 +1,9 @@
-"""A periodic model, as its average over one period and the seasons that scale each dial."""
+"""A periodic model, as a time-invariant network and the seasons that scale its dials.
+
+Each forcing becomes a constant feedback, its mean, and each pulse a transition. That gives every
+seasonal flow a dial of its own, which `Season.scale` turns back into the true one. The averaged
+network itself is right only where no season reaches. Elsewhere it supplies first guesses.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +26,16 @@ from agemodels._numerics.polynomials import (
 )
 from agemodels._system.fluxes import Factor, Flux
 from agemodels._system.functions import Feedback
+from agemodels._system.infected import Roles
 from agemodels._system.periods import scan_forcing
 from agemodels._system.rates import FunctionRate, Rate
 from agemodels._system.system import System
+
+MOST_INSTANTS = 800  # in one period. Each needs a panel, and the matrices are dense
+TOO_FINE = "a period holds too many generations, pulses or jumps of the forcing"
+_LARGEST_SHARE = 0.999  # that is averaged: a pulse that takes everyone has an infinite hazard
+_CONSTANT = 1e-13  # a forcing whose swing is this share of its mean has only round-off
+_MISFIT, _NOISE = 1e-8, 1e-13  # in a forcing on one panel, as shares of its value and of its peak
 
 
 class Season(NamedTuple):
@@ -57,15 +69,16 @@ class _Scaled(Feedback):
         return self.mean * (self.inner.raw(sizes) if self.inner else np.ones(shape))
 
 
-class Year:
-    """One period of a model.
+class AveragedModel:
+    """A model whose forcing and pulses repeat with the `period`.
 
     Attributes
     ----------
     network : Network
-        The averaged model. Each forcing is a constant feedback there, and each pulse a transition.
     seasons : {dial: Season}
         Those of the dials that change with time.
+    pulsed : (dial,)
+        Those that act only at instants.
     edges : array
         The times from 0 to `period` between which every forcing is smooth.
     """
@@ -78,6 +91,8 @@ class Year:
         fluxes = [self._averaged(flux) for flux in system.fluxes + system.pulses]
         averaged = replace(system, fluxes=fluxes, pulses=[])
         self.network = network = Network(averaged, flows)
+        # Who is infected is read off the true flows: a forcing is no feedback that cases set off.
+        network.roles = Roles(system, network._persistent)
         self.seasons = {
             dial: self._season_of[flux.feedback.function]
             for flux, dial in zip(network.fluxes, network.dial_of, strict=True)
@@ -88,12 +103,7 @@ class Year:
 
     def _averaged(self, flux: Flux) -> Flux:
         if flux.schedule:
-            assert flux.schedule.every is not None
-            count = round(self.period / flux.schedule.every)
-            times = np.arange(count) * (self.period / count)
-            # The first pulse comes after one interval, so that at phase 0 is read a period on.
-            shares = [flux.forcing.at_time(t or self.period) if flux.forcing else 1 for t in times]
-            season = Season(flux.forcing, sum(shares) / self.period, flux.flow, tuple(times))
+            season = self._season_of_pulse(flux)
             flux, varies = flux._replace(kind="transition", schedule=None), True
         elif flux.forcing:
             mean, varies = self._mean(flux.forcing)
@@ -110,6 +120,23 @@ class Year:
             forcing=None, feedback=Factor(function, flux.feedback.group if flux.feedback else 0)
         )
 
+    def _season_of_pulse(self, flux: Flux) -> Season:
+        """Its mean is that of the steady hazard that spares as many people in a period."""
+        assert flux.schedule is not None and flux.schedule.every is not None
+        if not (share := flux.coefficient):
+            return Season(None, 0.0)
+        if (count := round(self.period / flux.schedule.every)) > MOST_INSTANTS:
+            raise ValueError(
+                f"the seasons could not be resolved: {TOO_FINE}. {self._system.names[flux.flow]} "
+                f"comes {count:,} times in one. Give a shorter period if there is one, write it "
+                "as a Transition, or simulate the model instead."
+            )
+        times = np.arange(count) * (self.period / count)
+        # The first pulse comes after one interval, so that at phase 0 is read a period on.
+        factors = [flux.forcing.at_time(t or self.period) if flux.forcing else 1 for t in times]
+        hazard = -np.log1p(-np.minimum(share * np.array(factors), _LARGEST_SHARE)).sum()
+        return Season(flux.forcing, float(hazard) / self.period / share, flux.flow, tuple(times))
+
     def _mean(self, forcing: Rate) -> tuple[float, bool]:
         """The average of a forcing, and whether it ever differs from that."""
         if not isinstance(forcing, FunctionRate):
@@ -118,7 +145,7 @@ class Year:
             scan = scan_forcing(forcing, 0.0, self.period)
             series = scan.curve.coefficients
             mean = float(series[:, 0] @ np.diff(scan.curve.edges)) / self.period
-            varies = max(np.ptp(series[:, 0]), np.abs(series[:, 1:]).max()) > 1e-13 * mean
+            varies = max(np.ptp(series[:, 0]), np.abs(series[:, 1:]).max()) > _CONSTANT * mean
             self._means[forcing] = mean, bool(varies)
             self.edges = with_edges(self.edges, _needed_edges(scan.curve))
         return self._means[forcing]
@@ -136,7 +163,7 @@ def _needed_edges(curve: Curve) -> Array:
     """
     nodes, weights = gauss_points(curve.edges)
     values, count = curve(nodes), len(nodes)
-    allowed = (1e-8 * np.abs(values) + 1e-13 * values.max()) * weights
+    allowed = (_MISFIT * np.abs(values) + _NOISE * values.max()) * weights
 
     def follows(first: int, last: int) -> bool:
         span = curve.edges[[first, last]]

@@ -1,0 +1,284 @@
+"""The equations of the disease-free periodic solution on one time grid, and their solution.
+
+The unknowns x are the entries to each state at each node, and the amounts that set dials. Under
+those dials the entries give new amounts, and these new entries. The solution is a fixed point of
+that map Φ. Extinction is one too, and so is the threshold of an Allee effect, so Newton's method
+alone could end at either. Pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal. 35,
+1998) takes implicit steps along dx/dτ = Φ(x) − x instead,
+
+    (1 + σ − Φ′) δ = Φ(x) − x,
+
+and becomes Newton's method as the *shift* σ = 1/Δτ falls to 0. So it goes where the population
+would: to a solution that attracts, to extinction, or to infinity.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from agemodels._analysis.balance import NoDiseaseFreeState
+from agemodels._analysis.seasons.grid import TimeGrid
+from agemodels._analysis.seasons.hosts import Hosts, no_solution
+from agemodels._analysis.seasons.operators import BlockSystem, Response, Stays, acting_links
+from agemodels._analysis.seasons.support import Support
+from agemodels._language.forms import Array
+from agemodels._numerics.matrices import sum_by, with_one
+from agemodels._numerics.tolerances import GOLDEN_SECTION
+
+_RESIDUAL = 1e-11  # relative, and a little above the round-off of the responses
+_LAST_STEP = 1e-5  # relative: the error that a Newton step of this size leaves is its square
+_NUDGE = 1e-7  # relative, for differences: about the square root of the round-off
+_FORCING_TERM = 1e-4  # the share of a step that GMRES may leave undone
+_MOST_PRODUCTS = 20  # in GMRES. Where rates do not depend on age, it needs none
+_MOST_STEPS = 200  # enough to double or halve a population across thirty decades
+_FIRST_SHIFT = 1e-2  # that follows a failed Newton step: a step of a hundred generations
+_MOST_FACTOR = 10.0  # by which a step changes a breeding population, lest it skip a solution
+_FAR = 1e30  # a population that has changed by this factor has died out, or has no bound
+UNDERSHOOT = 1e-2  # of a size's peak: how far below 0 a coarse grid may take it
+_LONG_STEP = 0.1  # relative. A shorter one cannot head for extinction
+
+
+class NotConverged(NoDiseaseFreeState):
+    """The search failed on this grid, though it may succeed on a finer one."""
+
+
+class Iterate(NamedTuple):
+    """`x` and its `image` Φ(x), each (node, state + channel), and what Φ used on the way."""
+
+    x: Array
+    image: Array
+    support: Support
+    dials: Array
+    responses: list[Response]
+
+
+class HostEquations:
+    """Φ on one grid. A row of x holds the rate of entry to each state, and then each amount.
+
+    At an instant, the entries are numbers of people, and the amounts are those just before it.
+    """
+
+    def __init__(self, hosts: Hosts, grid: TimeGrid) -> None:
+        self.hosts, self.grid, self.network = hosts, grid, hosts.network
+        network, environment = hosts.network, hosts.network.environment
+        self.scales, self.acting = grid.scales(hosts.model), acting_links(hosts.model, grid)
+        self.sizes = network.size + network.first[:-1]  # the columns of x that hold them
+        self.owner = np.append(np.arange(network.size), network.owner)  # the state of each column
+        read = [network.first[:-1], environment.read_channel, environment.risk_channel]
+        read = np.unique(np.concatenate([*read, environment.crowds[1]]))
+        self.fed_back = read[hosts.graph.fed_back(hosts.varying)[network.owner[read]]]
+        self._stays: dict[bytes, Stays] = {}
+
+    def solve(self, x: Array) -> Array:
+        """The solution to which the guess `x` is drawn."""
+        hosts, start = self.hosts, self.grid.mean(x)[self.sizes]
+        breeding = hosts.graph.breeding & hosts.varying
+        now, shift, last = self.settled(x), 0.0, np.zeros(x.shape)
+        for _ in range(_MOST_STEPS):
+            if not now.support.states.size:
+                return now.image
+            columns, units = self._unknowns(now)
+            try:
+                step = self._step(now, columns, units, shift)
+                x = now.x + step
+                sizes = self.grid.mean(x)[self.sizes]
+                x[:, (breeding & (sizes < start / _FAR))[self.owner]] = 0.0
+                following = self.settled(x)
+            except (ValueError, ArithmeticError):  # The model need not be valid this far out.
+                shift = max(2 * shift, _FIRST_SHIFT)
+                continue
+            before, after = (self._residual(at) for at in (now, following))
+            length = np.abs(step[:, columns] / units).max()
+            if after < _RESIDUAL and (length < _LAST_STEP or not self.fed_back.size):
+                return following.image
+            if (endless := breeding & (sizes > start * _FAR) & (start > 0)).any():
+                raise no_solution(f"the number in {self._names(endless)} grows without bound")
+            reversed_step = (step[:, columns] * last[:, columns] / units**2).sum() < 0
+            if reversed_step and after > max(before / 2, _LAST_STEP):
+                shift = max(4 * shift, _FIRST_SHIFT)
+            elif after < before / 2:
+                shift *= after / before / 2
+            else:
+                shift /= 2
+            now, last = following, step
+        raise NotConverged(*no_solution("the search for it did not converge").args)
+
+    def _names(self, states: np.ndarray) -> str:
+        return self.network.names(np.flatnonzero(states))
+
+    def settled(self, x: Array) -> Iterate:
+        """Empty the states that nothing feeds, fill those that keep their people, and apply Φ."""
+        hosts, network, grid = self.hosts, self.network, self.grid
+        # At a solution, births balance deaths. Only in a closed class do they at other sizes too.
+        uneven = 1 + np.sin(1 + network.owner * GOLDEN_SECTION) / 4
+        for _ in range(network.size + 2):
+            amounts = x[:, network.size :]
+            dials, others = (grid.mean_dials(self.dials(amounts * f)) for f in (1.0, uneven))
+            dials = np.where((dials > 0) & (others > 0), others, dials)
+            support = hosts.support(dials, grid.mean(amounts))
+            fixed = (hosts.varying & ~np.isin(np.arange(network.size), support.states))[self.owner]
+            held = np.append(np.zeros(network.size), support.absorbed)
+            if np.allclose(x, x := np.where(fixed, held, x), rtol=_RESIDUAL, atol=0.0):
+                return self._apply(x, support)
+        raise no_solution("a feedback stops its people at a size that it alone decides")
+
+    def dials(self, amounts: Array) -> Array:
+        """(node, dial): those that the seasons and the `amounts` (node, channel) set."""
+        return self.hosts.dials(amounts) * self.scales
+
+    def _gains(self, dials: Array) -> Array:
+        """(node, link): the arrivals per unit of each link's amount."""
+        links = self.network.links
+        return with_one(dials)[:, links.dial] * links.gain * self.acting
+
+    def arrivals(self, amounts: Array) -> Array:
+        """(node, link): the flow along each link, given the `amounts` (node, channel)."""
+        return self._gains(self.dials(amounts)) * with_one(amounts)[:, self.network.links.channel]
+
+    def _apply(self, x: Array, support: Support) -> Iterate:
+        network, grid, links = self.network, self.grid, self.network.links
+        if (key := support.states.tobytes()) not in self._stays:
+            channels = np.flatnonzero(np.isin(network.owner, support.states))
+            self._stays[key] = Stays(self.hosts.model, grid, support.states, channels)
+        image = x.copy()
+        entries, amounts = np.split(image, [network.size], axis=1)
+        responses = self._stays[key].at(dials := self.dials(amounts))
+        for state, channels, matrices in responses:
+            amounts[:, channels] = (matrices @ (x[:, state] * grid.weights) / grid.weights).T
+        flows = self._gains(dials) * with_one(amounts)[:, links.channel]
+        entries[:, support.states] = sum_by(links.target, flows, network.size)[:, support.states]
+        for states, total in support.closed:
+            # A closed set has a solution of every size. This term is 0 only for the right one.
+            lack = total - grid.mean(image)[self.sizes[states]].sum()
+            entries[grid.flowing, states[0]] += lack * self._turnover(states, responses)
+        return Iterate(x, image, support, dials, responses)
+
+    def _turnover(self, states: np.ndarray, responses: list[Response]) -> float:
+        """1 over the time that one stay in each of the `states` takes."""
+        grid = self.grid
+        stays = (r.matrices[0][grid.flowing, grid.flowing] for r in responses if r.entry in states)
+        return grid.period / sum(stay.sum(axis=0) @ grid.weights[grid.flowing] for stay in stays)
+
+    def _unknowns(self, at: Iterate) -> tuple[np.ndarray, Array]:
+        """The columns of x that are solved for, and a typical value (node, column) in each.
+
+        The amounts come first. Under fixed dials, the equations for the entries of a breeding
+        population are singular at the solution, so they cannot be eliminated first.
+        """
+        network, grid, states = self.network, self.grid, at.support.states
+        channels = self.fed_back[np.isin(network.owner[self.fed_back], states)]
+        columns = np.append(network.size + channels, states)
+        spans = np.ones((grid.size, len(columns)))
+        spans[grid.flowing.stop :, len(channels) :] = grid.period  # people, and not a rate
+        levels = np.abs([at.x[:, columns], at.image[:, columns]] / spans).max(axis=(0, 1))
+        return columns, spans * np.where(levels > 0, levels, 1.0)
+
+    def _residual(self, at: Iterate) -> float:
+        columns, units = self._unknowns(at)
+        return float(np.abs((at.image - at.x)[:, columns] / units).max(initial=0.0))
+
+    def _step(self, at: Iterate, columns: np.ndarray, units: Array, shift: float) -> Array:
+        """δ, shaped like x. It is an `ArithmeticError` if the `shift` is too small."""
+        blocks = {key: block / (1 + shift) for key, block in self._jacobian(at, columns).items()}
+        system = BlockSystem(blocks, len(columns), self.grid.size)
+
+        def solved(change: Array) -> Array:
+            return system.solve(change[:, columns].T).T / (1 + shift) / units
+
+        def spread(relative: Array) -> Array:
+            change = np.zeros(at.x.shape)
+            change[:, columns] = relative.reshape(units.shape) * units
+            return change
+
+        def product(relative: Array) -> Array:
+            nudge = _NUDGE / (np.abs(relative).max() or 1.0)
+            change = spread(relative)
+            slope = (self._apply(at.x + nudge * change, at.support).image - at.image) / nudge
+            return solved((1 + shift) * change - slope).ravel()
+
+        relative = solved(at.image - at.x).ravel()
+        length = np.abs(relative).max()
+        # A determinant is negative if a disturbance grows by more than the shift. The step would
+        # then run backwards in time. In identical groups such signs cancel, but not pivot by pivot.
+        if system.signs.prod() < 0 or (length > _LONG_STEP and system.signs.min() < 0):
+            raise ArithmeticError
+        if self.fed_back.size and length > _RESIDUAL:
+            operator = LinearOperator((units.size, units.size), product, dtype=float)
+            limits = {"rtol": _FORCING_TERM, "restart": _MOST_PRODUCTS, "maxiter": 1}
+            relative = gmres(operator, relative, relative, **limits)[0]
+        step = spread(relative)
+        return self._limited(at, step, columns, units)
+
+    def _limited(self, at: Iterate, step: Array, columns: np.ndarray, units: Array) -> Array:
+        """Complete a step with the amounts that follow from it, and shorten it if need be."""
+        grid, weights = self.grid, self.grid.weights
+        after = (at.x + step)[:, columns] / units
+        peaks = np.maximum(after.max(axis=0), 1.0)
+        lowest = np.where(columns < self.network.size, grid.mean(after), after.min(axis=0))
+        if not (lowest > -UNDERSHOOT * peaks).all():
+            raise ArithmeticError
+        for state, channels, matrices in at.responses:
+            others = ~np.isin(own := self.network.size + channels, columns)
+            amounts = matrices[others] @ ((at.x + step)[:, state] * weights) / weights
+            step[:, own[others]] = amounts.T - at.x[:, own[others]]
+        sizes, changes = (grid.mean(values)[self.sizes] for values in (at.x, step))
+        growth = (changes / np.where(sizes > 0, sizes, math.inf))[self.hosts.graph.breeding]
+        rise, fall = growth.max(initial=0.0), -growth.min(initial=0.0)
+        return step / max(1.0, rise / (_MOST_FACTOR - 1), fall / (1 - 1 / _MOST_FACTOR))
+
+    def _jacobian(self, at: Iterate, columns: np.ndarray) -> dict[tuple[int, int], Array]:
+        """The blocks (node, node) of Φ′, by their places in `columns`.
+
+        Those whom a rise in a hazard takes are counted as negative entries. That is exact where
+        age does not matter, and elsewhere it makes a good preconditioner.
+        """
+        network, grid, links = self.network, self.grid, self.network.links
+        place = {column: k for k, column in enumerate(columns.tolist())}
+        amounts = with_one(at.image[:, network.size :])
+        slopes = {  # (node, dial)
+            k: self._dial_slopes(at, column)
+            for column, k in place.items()
+            if column >= network.size
+        }
+        blocks: dict[tuple[int, int], Array] = {}
+
+        def add(column: int, k: int, block: Array) -> None:
+            blocks[place[column], k] = blocks.get((place[column], k), 0.0) + block
+
+        gains, inward = self._gains(at.dials), np.isin(links.target, at.support.states)
+        for state, channels, matrices in at.responses:
+            entering = {place[state]: np.ones(grid.size)}
+            for k, slope in slopes.items():
+                taken = sum(
+                    slope[:, dial] * (rate.constant or 1) * amounts[:, network.channel(state, rate)]
+                    for dial, rate in network.risks[state]
+                )
+                if np.any(taken):
+                    entering[k] = -taken
+            for channel, matrix in zip(channels.tolist(), matrices, strict=True):
+                for k, entrants in entering.items():
+                    change = matrix * (entrants * grid.weights) / grid.weights[:, None]
+                    if network.size + channel in place:
+                        add(network.size + channel, k, change)
+                    for link in np.flatnonzero(inward & (links.channel == channel)):
+                        add(links.target[link], k, gains[:, link, None] * change)
+                    for states, _ in at.support.closed:
+                        if channel in network.first[states]:
+                            lack = -grid.mean(change) * self._turnover(states, at.responses)
+                            add(states[0], k, np.outer(~grid.instant, lack))
+        for k, slope in slopes.items():
+            flows = self._gains(slope) * amounts[:, links.channel] * (inward & (links.dial >= 0))
+            arrivals = sum_by(links.target, flows, network.size)
+            for state in np.flatnonzero(arrivals.any(axis=0)).tolist():
+                add(state, k, np.diag(arrivals[:, state]))
+        return blocks
+
+    def _dial_slopes(self, at: Iterate, column: int) -> Array:
+        """(node, dial): the derivatives of the dials by one amount at the same node."""
+        nudged = at.x.copy()
+        nudged[:, column] += (nudge := _NUDGE * (np.abs(at.x[:, column]).max() or 1.0))
+        return (self.dials(nudged[:, self.network.size :]) - at.dials) / nudge

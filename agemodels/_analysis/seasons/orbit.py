@@ -1,0 +1,218 @@
+"""The disease-free periodic solution, on which a rare infection is followed.
+
+`HostEquations` are solved on ever finer grids, each from the solution on the last, until two agree.
+Where a feedback has a corner along that solution, the next grid gets the edge of a panel.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from agemodels._analysis.balance import NoDiseaseFreeState
+from agemodels._analysis.seasons.equations import UNDERSHOOT, HostEquations, NotConverged
+from agemodels._analysis.seasons.grid import (
+    DEADLINE,
+    FIRST_PANELS,
+    Instants,
+    TimeGrid,
+    judge,
+    refined_grid,
+)
+from agemodels._analysis.seasons.hosts import Hosts, no_solution
+from agemodels._analysis.seasons.operators import propagated_breakpoints
+from agemodels._language.forms import Array
+from agemodels._numerics.matrices import spectral_radius
+from agemodels._numerics.polynomials import fit, hidden_breaks, with_edges
+from agemodels._numerics.tolerances import ENDLESS
+
+_SETTLED = 1e-7  # the mean change in a size from one grid to the next, as a share of its peak
+_CONSTANT_TOTAL = 1e-6  # the mean relative swing that a closed population's total may show
+_DISTINCT = 1e-3  # two solutions on one grid that differ by less are the same
+_MOST_FAILURES = 3  # grids on which the search may fail
+_TRIAL_SIZES = 10.0 ** np.arange(15, -13, -1)
+_AMPLE_OFFSPRING = 0.1  # a head: a population that has so few is well above its capacity
+_FEW = 1e-30  # people, or a pressure, too small to change anything but a 0
+_SCANNED_PIECES = 64  # a feedback is seen to switch on if it does so for 1/700 of the period
+_FEEDBACK_NOISE = 1e-13  # of its peak: the round-off in a feedback of interpolated sizes
+_MOST_KINKS = 64  # more are the ripples of a coarse grid
+
+
+class Orbit(NamedTuple):
+    """The `amounts` (node, channel) through a period. At a pulse they are those just before it."""
+
+    grid: TimeGrid
+    amounts: Array
+
+
+def disease_free_orbit(hosts: Hosts, instants: Instants) -> Orbit | None:
+    """The periodic solution, or None if the seasons reach no host."""
+    if not hosts.varying.any():
+        return None
+    model, network = hosts.model, hosts.network
+    jumps = np.append(model.edges, instants.times)
+    edges = propagated_breakpoints(model, jumps, np.flatnonzero(hosts.varying).tolist())
+    solved: tuple[HostEquations, Array] | None = None
+    kinks, change, failures = np.empty(0), math.inf, 0
+    for level in itertools.count():
+        if not (grid := refined_grid(np.append(kinks, edges), FIRST_PANELS, instants, level)):
+            break
+        equations = HostEquations(hosts, grid)
+        guess = grid.carried_from(solved[0].grid, solved[1]) if solved else None
+        try:
+            if guess is None:
+                x = _first_solution(equations)
+            else:
+                x = equations.solve(_seeded(equations, guess))
+        except NotConverged:
+            if (failures := failures + 1) == _MOST_FAILURES:
+                raise
+            continue
+        solved = equations, x
+        if guess is not None and (change := _distance(equations, x, guess)) < _SETTLED:
+            break
+        kinks = kinks_along(hosts, Orbit(grid, x[:, network.size :]))
+    judge(change / 10, "the disease-free periodic solution")
+    assert solved is not None
+    return _checked(*solved, change)
+
+
+def _first_solution(equations: HostEquations) -> Array:
+    """The solution from the averaged equilibrium, or from the given people where they breed."""
+    hosts = equations.hosts
+    network, graph, steady = hosts.network, hosts.graph, hosts.steady
+    x = np.zeros((equations.grid.size, network.size + network.channels))
+    if steady:
+        x[:] = np.append(steady.entries, steady.amounts)
+        x[equations.grid.instant, : network.size] = 0.0
+        x[:, (hosts.varying & (steady.sizes > ENDLESS))[equations.owner]] = 0.0
+    if (given := hosts.varying & graph.breeding & (graph.people > 0)).any():
+        x = _filled(equations, x, given, graph.people)
+    solution = equations.solve(_seeded(equations, x, everyone=not steady))
+    if not (steady or given.any()) and equations.fed_back.size:
+        lower = solution
+        with contextlib.suppress(ValueError):
+            lower = equations.solve(_filled(equations, x, hosts.varying, _TRIAL_SIZES[-1]))
+        alive = [(y[:, equations.sizes] > 0).any(axis=0) for y in (lower, solution)]
+        if np.array_equal(*alive) and _distance(equations, lower, solution) > _DISTINCT:
+            raise NoDiseaseFreeState(
+                "this model has several disease-free periodic solutions that can last. Choose "
+                "with population=, near one of them, or name the exact state with at=."
+            )
+    return solution
+
+
+def _seeded(equations: HostEquations, x: Array, everyone: bool = False) -> Array:
+    """Fill the empty varying states that breed, or `everyone`, so that they have their chance.
+
+    They get more than they can sustain, since a few may die out where many would not.
+    """
+    hosts, network, graph = equations.hosts, equations.network, equations.hosts.graph
+    empty = hosts.varying & (graph.breeding | everyone) & ~x[:, equations.sizes].any(axis=0)
+    if not empty.any():
+        return x
+    if (graph.people[empty] > 0).any():  # The given people died out on a coarser grid.
+        return _filled(equations, x, empty, graph.people)
+    for size in _TRIAL_SIZES:
+        dials = _mean_dials(equations, x, empty, size)
+        passage = network.passage(dials, network.cells(dials[None])[0])
+        if spectral_radius(passage[np.ix_(empty, empty)]) > _AMPLE_OFFSPRING:
+            return _filled(equations, x, empty, size)
+    return _filled(equations, x, empty, 1.0)
+
+
+def _mean_dials(
+    equations: HostEquations, x: Array, states: np.ndarray, sizes: Array | float
+) -> Array:
+    """(dial,): their means if the `states` (state,) in `x` had these `sizes`."""
+    network = equations.network
+    held = (states * sizes)[network.owner]
+    amounts = np.where(states[network.owner], held, x[:, network.size :])
+    return equations.grid.mean_dials(equations.dials(amounts))
+
+
+def _filled(equations: HostEquations, x: Array, states: np.ndarray, sizes: Array | float) -> Array:
+    """`x`, with steady populations of these `sizes` in the `states` (state,)."""
+    network = equations.network
+    cells = network.cells(_mean_dials(equations, x, states, sizes)[None])[0]
+    entries = sizes / network.stays(cells)
+    steady = np.append(entries, network.amounts(cells, entries))
+    x = np.where(states[equations.owner], steady, x)
+    x[np.ix_(equations.grid.instant, np.append(states, np.zeros(network.channels, bool)))] = 0.0
+    return x
+
+
+def _distance(equations: HostEquations, x: Array, y: Array) -> float:
+    """The largest mean difference in a size that matters, as a share of its peak."""
+    hosts = equations.hosts
+    sizes = np.array([x, y])[..., equations.sizes[hosts.varying & hosts.graph.read]]
+    peaks = sizes.max(axis=(0, 1))
+    gaps = equations.grid.mean(np.abs(sizes[0] - sizes[1]))
+    return float((gaps[peaks > 0] / peaks[peaks > 0]).max(initial=0.0))
+
+
+def kinks_along(hosts: Hosts, orbit: Orbit) -> Array:
+    """The times at which a feedback or an incidence has a corner or a jump along an orbit.
+
+    A polynomial cannot follow one, so each needs the edge of a panel.
+    """
+    network, environment, period = hosts.network, hosts.network.environment, hosts.model.period
+    if not (environment.watched()[hosts.varying].any() or environment.bent):
+        return np.empty(0)
+
+    def sample(times: Array) -> tuple[Array, Array]:
+        # A few cases make a feedback that is 0 without them show the corners of its slope.
+        amounts = (orbit.grid.interpolation(times.ravel() - period) @ orbit.amounts).clip(_FEW)
+        forces = environment.forces(amounts, np.full((times.size, len(network.infections)), _FEW))
+        values = np.hstack([environment.trial_factors(amounts[:, network.first[:-1]]), forces])
+        peaks[:] = np.maximum(peaks, values.max(axis=0))
+        return values.T.reshape(-1, *times.shape), _FEEDBACK_NOISE * peaks[:, None]
+
+    # In the second period, since the fit's resolution is relative to the time.
+    peaks, known = np.zeros(network.dials), period + orbit.grid.edges
+    pieces = with_edges(known, np.linspace(period, 2 * period, _SCANNED_PIECES + 1))
+    found = hidden_breaks(fit(sample, pieces).edges, known) - period
+    return found if len(found) <= _MOST_KINKS else np.empty(0)
+
+
+def _checked(equations: HostEquations, x: Array, error: float) -> Orbit:
+    """Refuse a solution that is not a healthy population, or that the method cannot hold."""
+    hosts, network, grid = equations.hosts, equations.network, equations.grid
+    graph = hosts.graph
+    links, environment = network.links, network.environment
+    amounts = x[:, network.size :].copy()
+    entered = equations.arrivals(amounts).any(axis=0) & graph.infected[links.target]
+    if (entered := entered & ~np.append(graph.infected, False)[links.source]).any():
+        names = network.names(links.target[entered])
+        raise no_solution(f"people enter {names} even when nobody is infectious")
+    # The end of a Fixed stay is an instant at which the responses give no sizes.
+    ends = grid.flowing.stop + np.flatnonzero(grid.instants.flows == DEADLINE)
+    amounts[ends] = grid.interpolation(grid.times[ends]) @ amounts
+    sizes = amounts[:, network.first[:-1]]
+    occupied = sizes.max(axis=0) > 0
+    if (sizes[grid.flowing].min(axis=0) < -UNDERSHOOT * sizes.max(axis=0)).any():
+        raise no_solution("the search for it ended at negative numbers of people")
+    died = hosts.varying & graph.breeding & ~occupied
+    at_risk = links.source[graph.infected[links.target] & (links.source >= 0)]
+    if died.any() and not (occupied & ~graph.infected)[at_risk].any():
+        raise NoDiseaseFreeState(
+            f"the hosts in {network.names(np.flatnonzero(died))} die out even without "
+            "infection: over a period, their births do not make up for their losses. For R0 "
+            "among a given number of them, name the population with at=."
+        )
+    environment.factors(sizes.clip(0))
+    saturated = environment.read_state[environment.saturated]
+    if (varying := saturated[(hosts.varying & occupied)[saturated]]).size:
+        raise ValueError(
+            f"saturation= reads {network.names(varying)}, which holds people who vary with "
+            "the seasons. Saturate the whole pressure with incidence= instead."
+        )
+    for states, total in equations.settled(x).support.closed:
+        swing = grid.mean(np.abs(sizes[:, states].sum(axis=1) / total - 1))
+        if swing > _CONSTANT_TOTAL + 10 * error:
+            raise no_solution("births and deaths do not balance at each moment")
+    return Orbit(grid, amounts)
