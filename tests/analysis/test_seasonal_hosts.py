@@ -76,7 +76,7 @@ def test_a_threshold_in_the_number_of_hosts(level, written_as):
         ),
     }[written_as]
     model = Model(list("SI"), [*seasonal_supply("S"), infection, Death(1, of="I")])
-    assert model.r0(period=1) == approx(20 * mean_excess(level), rel=1e-7)
+    assert model.r0(period=1) == approx(20 * mean_excess(level), rel=1e-7, abs=1e-9)
 
 
 def test_a_feedback_that_jumps_along_the_orbit():

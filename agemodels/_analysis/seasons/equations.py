@@ -14,7 +14,6 @@ would: to a solution that attracts, to extinction, or to infinity.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,7 @@ _LAST_STEP = 1e-5  # relative: the error that a Newton step of this size leaves 
 _NUDGE = 1e-7  # relative, for differences: about the square root of the round-off
 _FORCING_TERM = 1e-4  # the share of a step that GMRES may leave undone
 _MOST_PRODUCTS = 20  # in GMRES. Where rates do not depend on age, it needs none
-_MOST_STEPS = 200  # enough to double or halve a population across thirty decades
+_MOST_STEPS = 300  # enough to double or halve a population across thirty decades
 _FIRST_SHIFT = 1e-2  # that follows a failed Newton step: a step of a hundred generations
 _MOST_FACTOR = 10.0  # by which a step changes a breeding population, lest it skip a solution
 _FAR = 1e30  # a population that has changed by this factor has died out, or has no bound
@@ -225,8 +224,10 @@ class HostEquations:
             others = ~np.isin(own := self.network.size + channels, columns)
             amounts = matrices[others] @ ((at.x + step)[:, state] * weights) / weights
             step[:, own[others]] = amounts.T - at.x[:, own[others]]
-        sizes, changes = (grid.mean(values)[self.sizes] for values in (at.x, step))
-        growth = (changes / np.where(sizes > 0, sizes, math.inf))[self.hosts.graph.breeding]
+        # Both the size and the entries of each breeding state count.
+        breeding = np.flatnonzero(self.hosts.graph.breeding)
+        held, changes = (weights @ y[:, [*breeding, *self.sizes[breeding]]] for y in (at.x, step))
+        growth = changes[held > 0] / held[held > 0]
         rise, fall = growth.max(initial=0.0), -growth.min(initial=0.0)
         return step / max(1.0, rise / (_MOST_FACTOR - 1), fall / (1 - 1 / _MOST_FACTOR))
 

@@ -6,7 +6,6 @@ Where a feedback has a corner along that solution, the next grid gets the edge o
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
 from typing import NamedTuple
@@ -27,7 +26,7 @@ from agemodels._analysis.seasons.hosts import Hosts, no_solution
 from agemodels._analysis.seasons.operators import propagated_breakpoints
 from agemodels._language.forms import Array
 from agemodels._numerics.matrices import spectral_radius
-from agemodels._numerics.polynomials import fit, hidden_breaks, with_edges
+from agemodels._numerics.polynomials import fit, gauss_points, hidden_breaks, with_edges
 from agemodels._numerics.tolerances import ENDLESS
 
 _SETTLED = 1e-7  # the mean change in a size from one grid to the next, as a share of its peak
@@ -35,10 +34,11 @@ _CONSTANT_TOTAL = 1e-6  # the mean relative swing that a closed population's tot
 _DISTINCT = 1e-3  # two solutions on one grid that differ by less are the same
 _MOST_FAILURES = 3  # grids on which the search may fail
 _TRIAL_SIZES = 10.0 ** np.arange(15, -13, -1)
+_FAR_BELOW = 1e-6  # of a solution: the start from which a smaller one is sought
 _AMPLE_OFFSPRING = 0.1  # a head: a population that has so few is well above its capacity
 _FEW = 1e-30  # people, or a pressure, too small to change anything but a 0
 _SCANNED_PIECES = 64  # a feedback is seen to switch on if it does so for 1/700 of the period
-_FEEDBACK_NOISE = 1e-13  # of its peak: the round-off in a feedback of interpolated sizes
+_ROUND_OFF = 1e-12  # relative, and well above that of an interpolated size
 _MOST_KINKS = 64  # more are the ripples of a coarse grid
 
 
@@ -94,9 +94,8 @@ def _first_solution(equations: HostEquations) -> Array:
         x = _filled(equations, x, given, graph.people)
     solution = equations.solve(_seeded(equations, x, everyone=not steady))
     if not (steady or given.any()) and equations.fed_back.size:
-        lower = solution
-        with contextlib.suppress(ValueError):
-            lower = equations.solve(_filled(equations, x, hosts.varying, _TRIAL_SIZES[-1]))
+        few = _FAR_BELOW * equations.grid.mean(solution)[equations.sizes]
+        lower = equations.solve(_filled(equations, x, hosts.varying, few))
         alive = [(y[:, equations.sizes] > 0).any(axis=0) for y in (lower, solution)]
         if np.array_equal(*alive) and _distance(equations, lower, solution) > _DISTINCT:
             raise NoDiseaseFreeState(
@@ -164,18 +163,25 @@ def kinks_along(hosts: Hosts, orbit: Orbit) -> Array:
     if not (environment.watched()[hosts.varying].any() or environment.bent):
         return np.empty(0)
 
-    def sample(times: Array) -> tuple[Array, Array]:
+    def responses(times: Array, nudge: Array | float = 1.0) -> Array:
+        """(dial, piece, point), at `times` in the second period."""
         # A few cases make a feedback that is 0 without them show the corners of its slope.
         amounts = (orbit.grid.interpolation(times.ravel() - period) @ orbit.amounts).clip(_FEW)
-        forces = environment.forces(amounts, np.full((times.size, len(network.infections)), _FEW))
-        values = np.hstack([environment.trial_factors(amounts[:, network.first[:-1]]), forces])
-        peaks[:] = np.maximum(peaks, values.max(axis=0))
-        return values.T.reshape(-1, *times.shape), _FEEDBACK_NOISE * peaks[:, None]
+        amounts, pressures = amounts * nudge, np.full((times.size, len(network.infections)), _FEW)
+        factors = environment.trial_factors(amounts[:, network.first[:-1]])
+        return np.vstack([environment.forces(amounts, pressures).T, factors.T]).reshape(
+            -1, *times.shape
+        )
 
-    # In the second period, since the fit's resolution is relative to the time.
-    peaks, known = np.zeros(network.dials), period + orbit.grid.edges
+    # The fit's resolution is relative to the time, so it would refine without end at time 0.
+    known = period + orbit.grid.edges
     pieces = with_edges(known, np.linspace(period, 2 * period, _SCANNED_PIECES + 1))
-    found = hidden_breaks(fit(sample, pieces).edges, known) - period
+    # A formula such as max(0, S − 1.2) magnifies round-off, which must not pass for corners.
+    times, nudge = gauss_points(pieces)[0], 1 + _ROUND_OFF * np.sin(1 + network.owner)
+    values = responses(times)
+    noise = (np.abs(responses(times, nudge) - values) + _ROUND_OFF * values).max(axis=(1, 2))
+    fitted = fit(lambda times: (responses(times), noise[:, None]), pieces)
+    found = hidden_breaks(fitted.edges, known) - period
     return found if len(found) <= _MOST_KINKS else np.empty(0)
 
 
