@@ -67,8 +67,8 @@ class HostEquations:
         self.scales, self.acting = grid.scales(hosts.model), acting_links(hosts.model, grid)
         self.sizes = network.size + network.first[:-1]  # the columns of x that hold them
         self.owner = np.append(np.arange(network.size), network.owner)  # the state of each column
-        read = [network.first[:-1], environment.read_channel, environment.risk_channel]
-        read = np.unique(np.concatenate([*read, environment.crowds[1]]))
+        channels = [network.first[:-1], environment.read_channel, environment.risk_channel]
+        read = np.unique(np.concatenate([*channels, environment.crowds[1]]))
         self.fed_back = read[hosts.graph.fed_back(hosts.varying)[network.owner[read]]]
         self._stays: dict[bytes, Stays] = {}
 
@@ -252,14 +252,14 @@ class HostEquations:
 
         gains, inward = self._gains(at.dials), np.isin(links.target, at.support.states)
         for state, channels, matrices in at.responses:
-            entering = {place[state]: np.ones(grid.size)}
+            entering: dict[int, Array] = {place[state]: np.ones(grid.size)}
             for k, slope in slopes.items():
                 taken = sum(
                     slope[:, dial] * (rate.constant or 1) * amounts[:, network.channel(state, rate)]
                     for dial, rate in network.risks[state]
                 )
                 if np.any(taken):
-                    entering[k] = -taken
+                    entering[k] = np.negative(taken)
             for channel, matrix in zip(channels.tolist(), matrices, strict=True):
                 for k, entrants in entering.items():
                     change = matrix * (entrants * grid.weights) / grid.weights[:, None]

@@ -16,6 +16,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -130,7 +131,7 @@ class SeasonalInvasion:
         grid = self._grid(FIRST_PANELS, [], 0) or self.orbit.grid
         linears, weights = self.linearised(grid), grid.weights / grid.weights.sum()
         fields = ("dials", "passing", "exposed", "by_channel", "by_reading", "sizes")
-        means = {
+        means: dict[str, Any] = {
             name: sum(w * getattr(linear, name) for w, linear in zip(weights, linears, strict=True))
             for name in fields
         }

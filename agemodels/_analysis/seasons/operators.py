@@ -133,8 +133,9 @@ def refusal_of_clock(model: AveragedModel, state: int) -> ValueError:
     )
     return ValueError(
         f"{names[culprit.flow]} makes the flows of {network.names(sorted(states))} follow the "
-        "seasons, but these share a clock on which rates depend on age. With period=, the seasons "
-        f"may scale only the new cases there. {allowed}Simulate the model, or use model.cycle."
+        "seasons, but these share a clock on which rates depend on age. With period=, forcing and "
+        f"pulses may scale the new cases there, but no other flow. {allowed}Simulate the model, or "
+        "use model.cycle."
     )
 
 
@@ -151,7 +152,7 @@ class BlockSystem:
 
     def __init__(self, blocks: dict[tuple[int, int], Array], count: int, size: int) -> None:
         blocks, self.signs = dict(blocks), np.ones(count)
-        self._inverses: dict[int, Array] = {}
+        self._inverses: dict[int, np.ndarray] = {}
         for k in range(count):
             if (k, k) in blocks:
                 pivot = np.eye(size) - blocks.pop((k, k))

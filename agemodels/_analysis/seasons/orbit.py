@@ -96,8 +96,8 @@ def _first_solution(equations: HostEquations) -> Array:
     if not (steady or given.any()) and equations.fed_back.size:
         few = _FAR_BELOW * equations.grid.mean(solution)[equations.sizes]
         lower = equations.solve(_filled(equations, x, hosts.varying, few))
-        alive = [(y[:, equations.sizes] > 0).any(axis=0) for y in (lower, solution)]
-        if np.array_equal(*alive) and _distance(equations, lower, solution) > _DISTINCT:
+        same_states = np.array_equal(few > 0, equations.grid.mean(lower)[equations.sizes] > 0)
+        if same_states and _distance(equations, lower, solution) > _DISTINCT:
             raise NoDiseaseFreeState(
                 "this model has several disease-free periodic solutions that can last. Choose "
                 "with population=, near one of them, or name the exact state with at=."

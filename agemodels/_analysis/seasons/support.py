@@ -182,7 +182,8 @@ class HostGraph:
         members = members.reshape(len(classes), size)
         paths, kept = closure(passage > 0), members.any(axis=0)
         transient = paths[kept].any(axis=0) & paths[:, self.people > 0].any(axis=1) & ~kept
-        visits = solve_each(np.eye(size) - passage * transient, np.diag(self.people > 0) * 1.0)
+        starts = np.eye(size) * (self.people > 0)
+        visits = solve_each(np.eye(size) - passage * transient, starts)
         chances = members @ visits  # (class, state at the start)
         open_ended = (np.abs(chances - chances.round()) > _CERTAIN) & (members @ varying)[:, None]
         for start in np.flatnonzero(open_ended.any(axis=0)).tolist():
