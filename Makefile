@@ -1,6 +1,7 @@
 # Needs only Python 3.11+ and make. Choose another interpreter with `make PYTHON=python3.13`.
 PYTHON ?= python3
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb paper_reproductions/*.ipynb)
+TRIES ?= 1000
 
 BIN := .venv/bin
 READY := .venv/.ready
@@ -14,13 +15,16 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # Either would change what a notebook does under test.
 unexport AGEMODELS_OUTPUT MPLBACKEND
 
-.PHONY: help reproduce lab test lint bench book refresh test-wheel test-lowest test-browser pins
+.PHONY: help reproduce search lab test lint bench book refresh test-wheel test-lowest test-browser pins
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
 
 reproduce: $(READY) ## run the five papers into results/
 	$(BIN)/agemodels reproduce --out results
+
+search: $(READY) ## the same into results/search/, with TRIES tries in each search for a counterexample
+	$(BIN)/agemodels reproduce --out results/search -p budget $(TRIES)
 
 # Jupyter would otherwise refuse to start in a container, where the user is usually root.
 lab: $(READY) ## open the course in JupyterLab

@@ -26,6 +26,7 @@ _EDGE = 1e-9  # The quantiles 0 and 1 may be infinite.
 _SAMPLED_SHARE = 0.15  # Failures tend to lie in narrow valleys, which only a descent reaches.
 _FIRST_STEP = 0.25
 _TRIES_A_DESCENT = 25  # for each parameter
+_THOROUGH = 1000  # Fewer tries can easily miss a failure that fills a thousandth of the box.
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,8 +67,10 @@ class Search:
             line = (
                 f"A counterexample, with the margin {number(self.margin, 2)}: {', '.join(values)}."
             )
+        elif self.tries < _THOROUGH:
+            line = f"No counterexample in a spot check of {self.tries} tries."
         else:
-            line = f"No counterexample in {self.tries} tries."
+            line = f"No counterexample in {self.tries} tries, of which {judged} could be judged."
         if self.errors:
             line += f" {len(self.errors)} raised an error.\nThe first: {self.errors[0][1]}"
         passed = not self.found and judged > len(self.errors)

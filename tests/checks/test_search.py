@@ -89,3 +89,13 @@ def test_whole_numbers_and_new_style_distributions_serve():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         checks.counterexample(*arguments)
+
+
+def test_a_short_search_calls_itself_a_spot_check():
+    def half_judged(x):
+        return 1.0 if x < 0.5 else None
+
+    box = {"x": stats.uniform(0, 1)}
+    short, long = (checks.counterexample(half_judged, box, budget) for budget in (12, 1024))
+    assert short.check.evidence == "No counterexample in a spot check of 12 tries."
+    assert long.check.evidence == "No counterexample in 1024 tries, of which 512 could be judged."

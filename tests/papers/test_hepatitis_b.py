@@ -11,6 +11,7 @@ import agemodels as am
 from agemodels.papers import hepatitis_b
 
 PAPER = "hepatitis_b"
+LAST_STEP = "Proof of Theorem 6.2, last step"
 CONSTANT = {
     **{"Lambda": 2.0, "mu": 0.1, "p": 0.3, "rho": 0.15},
     **{"beta1": 0.5, "beta2": 0.2, "beta3": 0.1, "beta4": 0.07},
@@ -181,8 +182,8 @@ def set_aside(report):
 
 
 def test_the_default_verdicts(notebook):
-    misprints = ["Equation 2.9", "Equation 3.5", "Equation 4.6", "Equation 6.5", "Section 6"]
-    steps = ["Equation 5.3", "Equation 5.6", "Proof of Theorem 6.2"]
+    misprints = ["Equation 2.9", "Equation 3.5", "Equation 4.6", "Definition of V21", "Section 6"]
+    steps = ["Equation 5.3", "Equation 5.6", "Proof of Theorem 6.2", LAST_STEP]
     expected = dict.fromkeys(misprints, "misprint") | dict.fromkeys(steps, "proof")
     assert discrepancies(notebook.report) == expected
     assert not set_aside(notebook.report)
@@ -210,6 +211,7 @@ def test_the_repaired_v2_is_the_volterra_function_of_the_ode(notebook):
         ("allowed = shift_constant(", "allowed = 1e-3 * shift_constant(", "Proposition 3.2"),
         ("np.exp(-mu * t) * (Lambda", "np.exp(-2 * mu * t) * (Lambda", "Proposition 2.1"),
         ('"I1": c.gamma1_max * M', '"I1": 0.9 * c.gamma1_max * M', "Proposition 2.2"),
+        ('"E": c.beta_bar * M**2', '"E": c.beta1_max * M**2', "Proposition 2.2"),
         ("chronic = K[2] + K[1] * K[7]", "chronic = K[2] + K[7]", "Theorem 4"),
         ("- A1 * A2 * c.Lambda", "+ A1 * A2 * c.Lambda", "Equation 4.6"),
         ("z + c.p * r if", "z + c.p if", "Equation 5.6"),
@@ -227,10 +229,18 @@ def test_the_searches_can_find_something(notebook):
     assert not notebook.search(lambda c: -c.model.growth_rate(), 1.01, 30)
 
 
+def test_the_exercise_with_no_critical_rate_runs_on(notebook, capsys):
+    (cell,) = (c.source for c in paper_notebook.read(PAPER).cells if "my_shapes = " in c.source)
+    exec(cell.replace(": 0.008}", ': 0.008, "rho": 0.01}'), dict(vars(notebook)))
+    printed = capsys.readouterr().out
+    assert "As p goes from 0 to 5" in printed and "R0 = 1 at" not in printed
+
+
 def test_slips_that_vanish_at_the_readers_values():
     report = paper_notebook.run(PAPER, p=0, rho=0, xi_max=0, budget=1)["report"]
     # With p = ρ even the first denominator of (5.6) is right.
-    assert set(discrepancies(report)) == {"Equation 2.9", "Equation 6.5", "Section 6"}
+    left = {"Equation 2.9", "Definition of V21", "Section 6", LAST_STEP}
+    assert set(discrepancies(report)) == left
     assert set_aside(report) == {"Theorem 6.1", "Proof of Theorem 6.1"}
     assert "off by" not in report["Equation 5.6"].evidence
 
@@ -243,7 +253,8 @@ def test_without_vaccination_only_a_misprint_is_left_in_5_6():
 def test_below_the_threshold_the_endemic_results_are_set_aside():
     report = paper_notebook.run(PAPER, p=0.2, rho=10, budget=1)["report"]
     assert set(discrepancies(report)) == {"Equation 2.9", "Equation 3.5", "Equation 5.3"}
-    endemic = {"Theorem 5.2", "Theorem 6.2", "Proof of Theorem 6.2", "Section 6"}
+    endemic = {"Theorem 5.2", "Theorem 6.2", "Proof of Theorem 6.2", "Section 6", LAST_STEP}
+    endemic.add("Definition of V21")
     assert set_aside(report) == endemic | {"Equation 4.6", "Equation 5.6", "Equation 6.5"}
 
 

@@ -48,7 +48,7 @@ OTHERS = {
     "svir_incidence": {"Equation": "3.4 2.5", "Section": "7 8"},
 }
 ROW = re.compile(r"<tr>" + r"<td[^>]*>([^<]*)</td>" * 3)
-LIBRARIES = {"agemodels", "numpy", "scipy", "matplotlib", "pandas", "IPython"}
+LIBRARIES = {"agemodels", "numpy", "scipy", "matplotlib", "pandas", "IPython", "sympy", "mpmath"}
 
 pytestmark = pytest.mark.parametrize("paper", find_papers(ROOT))
 
@@ -108,7 +108,9 @@ def test_the_notebook_ends_with_a_verdict_on_every_result(paper):
         assert {f"{kind} {n}" for kind, ns in listed.items() for n in ns.split()} <= set(rows)
     for statement, verdict in rows.values():
         assert statement
-        assert re.fullmatch(r"holds|not applicable|(corrected|not reproduced) \(\w+\)", verdict)
+        pattern = r"(holds|not applicable|(corrected|not reproduced) \(\w+\))(, proved)?"
+        assert re.fullmatch(pattern, verdict)
+    assert code_cells(paper)[-1].source == "report.finish(strict=True)"
 
 
 def test_every_discrepancy_is_in_the_errata_under_its_severity(paper):

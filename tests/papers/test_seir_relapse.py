@@ -134,6 +134,7 @@ def test_the_verdicts_do_not_need_a_lucky_search(notebook):
         "Proposition 4": ("corrected", "result"),
         "Equation 36": ("corrected", "proof"),
         "Equation 46": ("corrected", "proof"),
+        "Proof of Theorem 6, last step": ("corrected", "proof"),
         "Figure 1": ("corrected", "example"),
         "Section 5": ("corrected", "example"),
         "Equation 1b": ("corrected", "misprint"),
@@ -222,18 +223,20 @@ def test_the_search_refutes_theorem_4_with_the_papers_own_beta(notebook):
     [
         ("Proposition 1", "np.exp(-p.mu * t)", "np.exp(-0.99 * p.mu * t)"),
         ("Proposition 4", "+ steepest(rate)) * M", "+ steepest(rate)) * M / 10"),
+        ("Proposition 4", ".max() + p.omega + p.delta", ".max()"),
         ("Theorem 1", "return M * ((inflow", "return M / 10000 * ((inflow"),
         ("Theorem 1", "return M * ((inflow", "return M / 10 * ((inflow"),
         ("Theorem 1", "np.exp(-p.mu * run.t[1:])", "np.exp(-1.01 * p.mu * run.t[1:])"),
         ("Equation 34", "p.delta / (root + p.mu + p.delta)", "p.delta / (root + p.delta)"),
-        ("Proposition 5", "(p.mu + p.sigma * L)", "(p.mu + L)"),
+        ("Proposition 5", "(p.mu + p.sigma * L)\n", "(p.mu + L)\n"),
         ("Equation 36", "V_bend = 2 *", "V_bend = 3 *"),
         ("Theorem 3", "p.omega / (root + p.mu + p.omega)", "p.omega / (p.mu + p.omega)"),
-        ("Equation 44", "(f + V * f_slope) * L", "f * L"),
-        ("Theorem 4", "(f + V * f_slope) * L", "V * f_slope * L"),
+        ("Equation 44", "(f + V * df) * L", "f * L"),
+        ("Theorem 4", "(f + V * df) * L", "V * df * L"),
         ("Theorem 6", "(p.mu + p.delta) * L2 + L3", "(p.mu + p.delta) * L2"),
         ("Proof of Theorem 6", "(p.delta / (p.mu + p.delta) * L2", "(L2"),
         ("Proof of Theorem 6", " - h(S / V)", ""),
+        ("Section 5, Euler's method", "(p.mu + p.gamma + p.rho)) * i", "(p.mu + p.gamma)) * i"),
         ("Figure 3", "border[0] / example_1.sigma", "border[0] / example_1.sigma**2"),
     ],
 )
@@ -241,6 +244,28 @@ def test_the_search_refutes_theorem_4_with_the_papers_own_beta(notebook):
 def test_an_error_planted_in_the_notebook_turns_its_verdict(claim, old, new):
     direct = claim != "Theorem 4"  # whose evidence is gathered in the cells between
     assert paper_notebook.planted(PAPER, old, new, claim, skip_between=direct).verdict == "failed"
+
+
+def test_theorem_4_is_disproved_and_the_enclosures_hold_the_reference_root(notebook):
+    assert notebook["report"]["Theorem 4"].proved
+    assert abs(notebook["guess"] - (0.00387434 + 0.05901680j)) < notebook["radius"]
+    r0 = notebook["left_of_33"](notebook["exact"].A / (20 / 9008 + 0.03))
+    assert float(r0.a) == pytest.approx(16.996108, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("complex(np.round(counter_roots[0], 6))", "complex(np.round(counter_roots[0], 6)) + 2e-5"),
+        ('iv.mpf(["-1e-5", "1e-5"])', 'iv.mpf(["1e-5", "2e-5"])'),
+        ('k=iv.mpf("0.21")', 'k=iv.mpf("0.210001")'),
+    ],
+    ids=["a circle beside the root", "an interval beside the equilibrium", "another model"],
+)
+@pytest.mark.usefixtures("cycle_found_once")
+def test_an_enclosure_that_misses_proves_nothing(old, new):
+    row = paper_notebook.planted(PAPER, old, new, "Theorem 4")
+    assert (row.verdict, row.proved) == ("failed", False)
 
 
 def test_figure_1_follows_the_printed_numbers():

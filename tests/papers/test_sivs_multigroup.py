@@ -188,9 +188,9 @@ def test_the_endemic_forms_and_earlier_models_agree_with_the_notebook(notebook):
 
 
 def test_the_default_verdicts(notebook):
-    proof = {"Equation 11", "Assumption 7.1", "Equation 48", "Equation 63"}
+    proof = {"Equation 37", "Assumption 7.1", "Equation 48", "Equation 63"}
     proof |= {"Proof of Theorem 7.2", "Proof of Theorem 7.5"}
-    misprints = {"Equation 29", "Assumption 6.1", "Lemma 7.4", "Equation 62"}
+    misprints = {"Equation 11", "Equation 29", "Assumption 6.1", "Lemma 7.4", "Equation 62"}
     expected = dict.fromkeys(proof, ("corrected", "proof"))
     expected |= dict.fromkeys(misprints, ("corrected", "misprint"))
     rows = notebook["report"]
@@ -206,6 +206,9 @@ def test_the_default_verdicts(notebook):
         ("K(c, z) * S0(c))", "K(c, 2 * z) * S0(c))", "Section 3"),
         ("phi / (net_loss(c) + phi))", "phi / net_loss(c))", "Lemma 4.2"),
         ("phi / (net_loss(c) + phi))", "phi / (net_loss(c) + 1.01 * phi))", "Proposition 4.1"),
+        ("+ phi)) @ K(c).T", "+ phi)) @ K(c)", "Proposition 4.1"),
+        ("K(c) @ (c.b * phi**2", "K(c).T @ (c.b * phi**2", "Equation 29"),
+        ("shift * inflow_variation", "shift * inflow_variation / 2", "Equation 37"),
         ("(net_loss(c) + phi) ** 2", "net_loss(c) ** 2", "Theorem 4.3"),
         (" / case.pi(h, old - now)", "", "Theorem 5.1"),
         ("np.exp(-case.mu.min() * run.t)", "np.exp(-30 * case.mu.min() * run.t)", "Lemma 5.2"),
@@ -214,10 +217,11 @@ def test_the_default_verdicts(notebook):
         ("u.grid.tail(eta * f_star)", "u.grid.tail(eta)", "Lemma 7.4"),
         ("u.grid.tail(u.epsilon * u.pi1)", "0 * u.pi1", "Equation 48"),
         ("eig((K(u.c) * S0(u.c)).T)", "eig(K(u.c) * S0(u.c))", "Proof of Theorem 7.2"),
-        ("g(ratio[:, None] * forces)", "g(ratio[:, None])", "Equation 62"),
+        (' * star["force"][j] / u.force[2, j]', "", "Equation 62"),
         ("cofactors / np.sum(cofactors)", "np.ones(c.n)", "Equation 63"),
         ("with_S=True, by_source=True", "with_S=True, by_source=False", "Proof of Theorem 7.5"),
         ('("R", "S")', '("R", None)', "Section 8"),
+        (" + v[:, -1]", "", "Section 8, implicit Euler"),
         ("[[0, 1], [1, 0]]", "[[1, 1], [1, 1]]", "Figure 1"),
     ],
 )
@@ -238,8 +242,8 @@ def test_just_above_the_threshold_persistence_is_judged_on_the_readers_values():
     force *= np.array([20.5, 40.5]) / REFERENCE_S0
     assert f"at least {force.max():.2g} " in rows["Proposition 6.1"].evidence
     assert rows["Theorem 7.2"].verdict == rows["Figure 2"].verdict == "not applicable"
-    # With one β for every pair the terms in H cancel, and a cut-off keeps ∫|ln h₀| finite.
-    assert rows["Equation 63"].verdict == rows["Assumption 7.1"].verdict == "holds"
+    # With one β for every pair the terms in H of (62) cancel, and a cut-off keeps ∫|ln h₀| finite.
+    assert (rows["Equation 63"].severity, rows["Assumption 7.1"].verdict) == ("misprint", "holds")
 
 
 def test_without_a_cut_off():

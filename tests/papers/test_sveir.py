@@ -202,7 +202,8 @@ def test_the_three_kernels_and_the_critical_rate(notebook):
         ("p.alpha(grid.ages) * waning", "p.alpha(grid.ages) * dying", "Equation 125"),
         ("(R0(p) - 1) * run.flow", "(R0(p) - 1.01) * run.flow", "Equation 117"),
         ("G(s * i / y0, i_star)", "G(i / y0, i_star)", "Proof of Theorem 15"),
-        ("R0(p) / generation(p)\n", "2 * R0(p) / generation(p)\n", "Theorem 14"),
+        ("+ R0(p) * x[0] * t", "+ 2 * R0(p) * x[0] * t", "Theorem 14"),
+        ("ceiling * R0(p)", "ceiling", "Corollary 11"),
     ],
 )
 def test_a_planted_error_turns_the_verdict(old, new, claim):

@@ -125,7 +125,7 @@ def test_refusals_name_their_cause(call, message):
 def test_the_discrepancies_of_the_default_run():
     report = paper_notebook.default_run(NAME)["report"]
     assert {c.id: (c.verdict, c.severity) for c in report if c.verdict != "holds"} == {
-        "Proof of Theorem 4.1": ("corrected", "proof"),
+        "Section 8, uniqueness": ("corrected", "proof"),
         "Assumption H2": ("corrected", "example"),
         "Equation 3.4": ("corrected", "misprint"),
         "Lemma 5.3": ("corrected", "misprint"),
@@ -178,13 +178,9 @@ WITHOUT_L = "p.A / (p.mu + p.psi + lipschitz(p))", "p.A / (p.mu + p.psi)"
         ("survival(p, leaving, end - born)", "survival(p, 0.0, end - born)", "Theorem 3.1"),
         ("F(p, N_bar(p))\n", "F(p, p.N)\n", "Equation 2.5"),
         ("S, new = (p.A - J / total) / loss", "S, new = p.A / loss", "Lemma 5.1"),
-        ("(R0(p) - 1) * new", "(R0(p) - 1.01) * new", "Proof of Theorem 4.1"),
+        ("(R0(p) - 1) * f", "(R0(p) - 1.01) * f", "Proof of Theorem 4.1"),
         ("healthy - p.f(p.N, J) / loss", "healthy", "Theorem 5.5"),
-        (
-            "value + i.total(each_cohort",
-            "value + 1.01 * i.total(each_cohort",
-            "Proof of Theorem 6.3",
-        ),
+        ("value += star.f /", "value += 1.01 * star.f /", "Proof of Theorem 6.3"),
         ("* p.psi) ** 2)", "* p.psi))", "Section 8"),
         ("(p.A / S_c - p.mu)", "(p.A / S_c)", "Section 8, critical rate"),
         ("psi=0.4, gamma=0.1", "psi=0.4, gamma=0.01", "Figure 1"),
@@ -203,7 +199,7 @@ def test_slips_that_vanish_at_the_readers_values_hold_there():
     assert found["Lemma 5.3"] == found["Section 8"] == found["Theorem 5.5"] == "holds"
     assert {id for id in found if found[id] == "not applicable"} == {
         *("Theorem 4.1", "Proof of Theorem 4.1", "Remark 5.2", "Section 7", "Assumption H2"),
-        *("Figure 1", "Figure 2", "Section 8, critical rate"),
+        *("Figure 1", "Figure 2", "Section 8, critical rate", "Section 8, uniqueness"),
     }
     assert "failed" not in found.values()
 

@@ -17,6 +17,7 @@ README = (ROOT / "README.md").read_text("utf-8")
 def test_tally_of_verdicts(paper):
     cells = read_notebook(find_papers(ROOT)[paper]).cells
     table = [cell for cell in cells if cell.cell_type == "code"][-1].outputs[-1].data["text/html"]
+    table = table.replace(", proved</td>", "</td>")
     stored = [table.count(">holds</td>"), *(table.count(f" ({s})</td>") for s in SEVERITIES)]
     (row,) = (line for line in README.splitlines() if line.startswith(f"| [`{paper}`]"))
     assert [int(cell) for cell in row.split("|")[3:-1]] == stored
