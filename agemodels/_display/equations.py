@@ -14,16 +14,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agemodels._display.labels import symbol_of, symbols_by, symbols_in, usual_letter
 from agemodels._display.notation import (
     Symbols,
     constant,
     indexed,
-    letter_of,
     number,
     text,
     words,
 )
-from agemodels._display.terms import Rows, aligned, destinations, listed, loss_of, product, summed
+from agemodels._display.terms import (
+    Rows,
+    aligned,
+    destinations,
+    listed,
+    listed_values,
+    loss_of,
+    product,
+    summed,
+)
 from agemodels._language.flows import (
     Death,
     Flow,
@@ -49,19 +58,29 @@ class _Gain(NamedTuple):
 
 
 class Equations:
-    """The terms of a model's equations. `rates` and `factors` hold each flow's, by its index."""
+    """The terms of a model's equations. The system's stays say which of them act on whom.
+
+    Attributes
+    ----------
+    rates, factors : {flow: LaTeX}
+        Each flow's rate, and the forcing and the feedback in it.
+    """
 
     def __init__(
-        self, system: System, flows: Sequence[Flow], totals: Counter[str] | None = None
+        self, system: System, flows: Sequence[Flow], totals: Counter[tuple[str, bool]] | None = None
     ) -> None:
+        self.system = system
         self.names, self.labels = system.compartments, system.groups.labels
-        self.symbols = Symbols(system.groups, totals)
+        self.symbols = Symbols(system.groups, [s for f in flows for s in symbols_in(f)], totals)
         self.k = "" if self.labels is None else "k"
-        self.aged: set[str] = set()
+        self.aged = {
+            name for name in self.names if any(system.stays[s].aged for s in system.states(name))
+        }
         self.gains: dict[str, list[_Gain]] = {name: [] for name in self.names}
-        self.hazards: dict[str, list[str]] = {name: [] for name in self.names}
-        self.losses: dict[str, list[str]] = {name: [] for name in self.names}
-        self.deadlines: dict[str, list[str]] = {name: [] for name in self.names}
+        # What a flow takes from its source: by person, in all, or everyone at one age.
+        self.hazards: dict[int, str] = {}
+        self.losses: dict[int, str] = {}
+        self.deadlines: dict[int, str] = {}
         self.definitions: Rows = []
         self.jumps: Rows = []
         self.rates: dict[int, str] = {}
@@ -71,12 +90,8 @@ class Equations:
             for flux in system.fluxes + system.pulses
             if flux.feedback
         }
-        self._kept: set[tuple[str, str]] = set()
         for index, flow in enumerate(flows):
             self._add(index, flow)
-        # Where age matters, so does that of the people who will bring theirs along.
-        while feeders := {a for a, b in self._kept if b in self.aged} - self.aged:
-            self.aged |= feeders
 
     @classmethod
     def of(cls, system: System, flows: Sequence[Flow]) -> Equations:
@@ -86,6 +101,9 @@ class Equations:
     def share(self, value: Any) -> str:
         """The number or symbol for a share."""
         return self.symbols("p", value)
+
+    def _rate(self, flow: Flow, value: Any) -> str:
+        return self.symbols(usual_letter(flow), value, label=symbol_of(flow.label))
 
     def _size(self, name: str, group: str | None = None) -> str:
         group = self.k if group is None else group
@@ -105,7 +123,6 @@ class Equations:
         """The sum of a rate over the members of a compartment."""
         if not self.symbols.varies(value):
             return product(rate, self._size(name, group))
-        self.aged.add(name)
         return rf"\int_0^\infty {rate}\,{self._density(name, group)}\,da"
 
     def _factors(self, index: int, flow: Flow, group: str = "k") -> str:
@@ -121,24 +138,23 @@ class Equations:
     def _add(self, index: int, flow: Flow) -> None:
         factors = self.factors[index] = self._factors(index, flow)
         if isinstance(flow, Inflow):
-            rate = self.symbols(letter_of(flow.label, r"\Lambda"), flow.rate)
+            rate = self._rate(flow, flow.rate)
             self._arrive(flow, product(factors, rate))
         elif isinstance(flow, Death):
-            for name in self.names if flow.of is None else listed(flow.of):
-                rate, _ = self._leave(name, letter_of(flow.label, r"\mu"), flow.rate, factors)
+            rate = self._leave(index, flow, factors)
         elif isinstance(flow, Transition):
-            rate = self._transit(flow, factors)
+            rate = self._transit(index, flow, factors)
         elif isinstance(flow, Production):
-            rate = self.symbols(letter_of(flow.label, r"\rho"), flow.rate)
+            rate = self._rate(flow, flow.rate)
             if rate != "0":
                 self._arrive(flow, product(factors, self._weighted(flow.source, flow.rate, rate)))
         elif isinstance(flow, Move):
-            rate = self._travel(flow, factors, self._factors(index, flow, "j"))
+            rate = self._travel(index, flow, factors, self._factors(index, flow, "j"))
         elif isinstance(flow, Pulse):
             rate = self._pulse(flow, factors)
         else:
             assert isinstance(flow, Infection)
-            rate = self._infect(flow, factors)
+            rate = self._infect(index, flow, factors)
         self.rates[index] = "0" if rate == "0" else product(factors, rate)
 
     def _arrive(self, flow: Any, amount: str, hazard: str = "") -> None:
@@ -147,7 +163,6 @@ class Equations:
             if name is not None and amount != "0":
                 by_age = None
                 if getattr(flow, "keep_age", False):
-                    self._kept.add((flow.source, name))
                     by_age = product(self.share(share), hazard, self._density(flow.source))
                 self.gains[name].append(_Gain(product(self.share(share), amount), by_age))
 
@@ -157,37 +172,36 @@ class Equations:
             return None
         return self.symbols(r"\tau", value, "") if is_sequence(value) else number(value.duration)
 
-    def _leave(self, name: str, letter: str, value: Any, factors: str) -> tuple[str, str]:
-        """Record an exit. Returns its rate, and the number who take it per unit of time."""
-        if constant(value) == 0:
-            return "0", "0"
-        if age := self._deadline(value):
-            self.aged.add(name)
-            self.deadlines[name] += [] if age in self.deadlines[name] else [age]
-            return f"a = {age}", f"{self._density(name)}(t, {age})"
-        rate = self.symbols(letter, value)
-        self.hazards[name].append(product(factors, rate))
-        return rate, product(factors, self._weighted(name, value, rate))
+    def _leave(self, index: int, flow: Death | Transition, factors: str) -> str:
+        """Record an exit, and return its rate."""
+        if constant(flow.rate) == 0:
+            return "0"
+        if age := self._deadline(flow.rate):
+            self.deadlines[index] = age
+            return f"a = {age}"
+        rate = self._rate(flow, flow.rate)
+        self.hazards[index] = product(factors, rate)
+        return rate
 
-    def _transit(self, flow: Transition, factors: str) -> str:
+    def _transit(self, index: int, flow: Transition, factors: str) -> str:
         if flow.keep_age and constant(flow.rate) != 0 and (age := self._deadline(flow.rate)):
-            self.aged.update({flow.source, *filter(None, destinations(flow.to))})
             self._jump(flow, "1", lambda name, side: f"{self._density(name)}(t, {age}^{side})")
             return f"a = {age}"
-        rate, amount = self._leave(
-            flow.source, letter_of(flow.label, r"\gamma"), flow.rate, factors
-        )
-        self._arrive(flow, amount, product(factors, rate))
+        rate = self._leave(index, flow, factors)
+        if index in self.deadlines:
+            self._arrive(flow, f"{self._density(flow.source)}(t, {self.deadlines[index]})")
+        elif index in self.hazards:
+            amount = product(factors, self._weighted(flow.source, flow.rate, rate))
+            self._arrive(flow, amount, self.hazards[index])
         return rate
 
     def _pulse(self, flow: Pulse, factors: str) -> str:
-        if (share := self.share(flow.share)) == "0":
+        if (share := self._rate(flow, flow.share)) == "0":
             return share
         times = np.ravel(flow.at if flow.every is None else [flow.every, 2 * flow.every])
         shown = [*map(number, times[:3]), *[r"\ldots"] * (flow.every is not None or len(times) > 3)]
         when = rf"\quad \text{{at }} t = {', '.join(shown)}"
         if flow.keep_age:
-            self._kept.update((flow.source, name) for name in destinations(flow.to) if name)
             when += r"\text{, keeping their age}"
         moved = product(factors, share)
         self._jump(flow, moved, lambda name, side: f"{self._size(name)}(t^{side})", when)
@@ -205,17 +219,17 @@ class Equations:
                 gain = product(self.share(share), moved, before)
                 self.jumps.append((at(name, "+"), [*summed([at(name, "-"), gain]), when]))
 
-    def _travel(self, flow: Move, leaving: str, arriving: str) -> str:
-        inward = self.symbols("m", flow.rates)
+    def _travel(self, index: int, flow: Move, leaving: str, arriving: str) -> str:
+        inward = self._rate(flow, flow.rates)
         outward = inward.replace("kj}", "jk}")
+        self.hazards[index] = product(leaving, rf"\textstyle\sum_j {outward}")
         for name in self.names if flow.of is None else listed(flow.of):
-            self.hazards[name].append(product(leaving, rf"\textstyle\sum_j {outward}"))
             amounts = self._weighted(name, flow.rates, inward, "j"), self._density(name, "j")
             total = product(r"\sum_j", arriving, amounts[0])
             self.gains[name].append(_Gain(total, product(r"\sum_j", arriving, inward, amounts[1])))
         return inward
 
-    def _infect(self, flow: Infection, factors: str) -> str:
+    def _infect(self, index: int, flow: Infection, factors: str) -> str:
         pressure = self._pressure(flow)
         source, weight = flow.source, self.symbols(r"\sigma", flow.susceptibility)
         exposed = self._weighted(source, flow.susceptibility, weight)
@@ -224,7 +238,7 @@ class Equations:
             exposed = self._in_band(source, "b", product(weight, self._density(source)))
         if flow.incidence is None:
             hazard, term = product(factors, weight, pressure), product(pressure, exposed)
-            self.hazards[source].append(hazard)
+            self.hazards[index] = hazard
         else:
             incidence, total = self.symbols("f", flow.incidence, ""), exposed
             if by_age := self.symbols.varies(flow.susceptibility) or flow.bands is not None:
@@ -234,9 +248,9 @@ class Equations:
             amount = product(factors, term)
             hazard = f"{product(weight, amount)}/{total}"
             if by_age:
-                self.hazards[source].append(hazard)
+                self.hazards[index] = hazard
             else:
-                self.losses[source].append(amount)
+                self.losses[index] = amount
                 hazard = f"{amount}/{self._size(source)}"
         if flow.bands is not None:
             amount = product(factors, r"\sum_b", term)
@@ -244,7 +258,6 @@ class Equations:
         return pressure
 
     def _in_band(self, name: str, band: str, integrand: str) -> str:
-        self.aged.add(name)
         return rf"\int_{{\text{{band }} {band}}} {integrand}\,da"
 
     def _pressure(self, flow: Infection) -> str:
@@ -259,10 +272,10 @@ class Equations:
                 contact = self.symbols("c", flow.contact)
             mixes = bool(self.k) and (bool(contact and not band) or is_matrix(value))
             group = "j" if mixes else self.k
-            rate, density = self.symbols(r"\beta", value, group=group), self._density(name, group)
+            rate = self.symbols(usual_letter(flow), value, "a", group, symbols_by(flow)[name])
+            density = self._density(name, group)
             integrand = product(rate, density)
             if flow.saturation is not None:
-                self.aged.add(name)
                 g = self.symbols("g", flow.saturation, "", group)
                 integrand = f"{product(rate, g)}({density})"
             if band:
@@ -287,7 +300,12 @@ class Equations:
     def _balance(self, name: str) -> Rows:
         """The equations of one compartment, each as a left side and the pieces of its right."""
         size, density = self._size(name), self._density(name)
-        hazards, losses = self.hazards[name], self.losses[name]
+        fluxes = (f for state in self.system.states(name) for f in self.system.stays[state].leaving)
+        leaving = sorted({self.system.fluxes[f].flow for f in fluxes})
+        hazards, losses, deadlines = (
+            [terms[index] for index in leaving if index in terms]
+            for terms in (self.hazards, self.losses, self.deadlines)
+        )
         if name not in self.aged:
             gains = summed([gain.total for gain in self.gains[name]])
             change = [*gains, *(f"- {loss}" for loss in losses), *loss_of(hazards, size)]
@@ -297,7 +315,7 @@ class Equations:
         change = summed([gain.by_age for gain in self.gains[name] if gain.by_age])
         change += loss_of([*hazards, *(f"{loss}/{size}" for loss in losses)], density)
         change = change or ["0"]
-        if ages := self.deadlines[name]:
+        if ages := list(dict.fromkeys(deadlines)):
             end = ages[0] if len(ages) == 1 else rf"\min({', '.join(ages)})"
             change.append(rf"\quad \text{{up to }} a = {end} \text{{, when all leave}}")
         return [
@@ -309,13 +327,13 @@ class Equations:
         notes = []
         if self.aged:
             meaning = [text("the density by class age "), "a", text(", the time since entry")]
-            if self._kept:
+            if any(getattr(flow, "keep_age", False) for flow in self.system.flows):
                 meaning += words(" (it runs on through the moves that keep it)")
             notes.append(("u(t, a)", meaning))
         if self.labels is not None:
             shown = [*self.labels[:3], "…", self.labels[-1]] if self.labels[8:] else self.labels
             notes.append(("k, j", words(f"the groups {', '.join(map(str, shown))}")))
-        return notes + self.symbols.legend
+        return notes + self.symbols.legend + listed_values(self.symbols.constants)
 
     def latex(self) -> str:
         """All the equations and their legend, as one displayed formula."""

@@ -6,15 +6,18 @@ so that a stored notebook can be compared with a new run.
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
+from agemodels._display.labels import plain
 from agemodels._language.forms import Fixed, Piecewise, Table, is_distribution, is_number
 from agemodels._language.groups import Groups, is_matrix, is_sequence
+from agemodels._system.rates import FunctionRate
 
 # Renderers disagree about escapes inside \text, so these are set outside it.
 _SPECIAL = {
@@ -23,10 +26,6 @@ _SPECIAL = {
 }
 _RUNS = re.compile(f"([{re.escape(''.join(_SPECIAL))}])")
 _SILENT = re.compile(r"\\(?:text|mathcal|frac|big[lr]|left|right|begin\{\w+\}|end\{\w+\})|[{}_^&]")
-_GREEK = re.compile(
-    r"(\\(?:alpha|beta|gamma|delta|(?:var)?epsilon|zeta|eta|theta|kappa|[lL]ambda|mu|nu|xi|pi|rho"
-    r"|sigma|tau|(?:var)?phi|chi|psi|omega))(_\d)?(?:\([a-z]\))?"
-)
 LINE_WIDTH = 66
 _MOST_LISTED = 6
 
@@ -81,36 +80,58 @@ def indexed(letter: str, *indices: str) -> str:
     return f"{letter}_{{{subscript}}}" if subscript else letter
 
 
-def letter_of(label: str | None, usual: str) -> str:
-    """The letter for a flow's rate: that of its label, if the label is one Greek symbol."""
-    if not (found := _GREEK.fullmatch((label or "").strip("$ "))):
-        return usual
-    return f"{{{found[1]}{found[2]}}}" if found[2] else found[1]
-
-
 def constant(value: Any) -> float | None:
-    """The value of a rate that was declared as one number."""
+    """The value of a rate that is one number, at every age and in every group."""
+    if isinstance(value, Piecewise | Table):
+        age, level = FunctionRate(value, "a rate").tail or (math.inf, 0.0)
+        return level if age == 0 else None
     if isinstance(value, Fixed) and value.duration == math.inf:
         return 0.0
     return float(value) if is_number(value) else None
 
 
 class Symbols:
-    """Gives each rate that is not a plain number a symbol, and a line in the legend.
+    """Gives a symbol, and its meaning in the legend, to each rate that is labelled or not a number.
 
-    A letter is numbered only if `totals`, from an earlier pass, says that it is used twice.
+    A letter is numbered only if `totals`, from an earlier pass, says that it is used twice. The
+    `labels` are kept for the rates that bear them.
     """
 
-    def __init__(self, groups: Groups, totals: Counter[str] | None = None) -> None:
+    def __init__(
+        self, groups: Groups, labels: Iterable[str], totals: Counter[tuple[str, bool]] | None
+    ) -> None:
         self.groups, self.totals = groups, totals or Counter()
-        self.used: Counter[str] = Counter()
+        self.used: Counter[tuple[str, bool]] = Counter()
         self.legend: list[tuple[str, list[str]]] = []
-        self._serials: dict[tuple[str, int], str] = {}
+        self.constants: dict[str, float] = {}
+        self._labels = set(map(plain, labels))
+        self._taken = set(self._labels)
+        self._serials: dict[tuple[str, bool, Hashable], str] = {}
 
-    def serial(self, letter: str) -> str:
+    def serial(self, letter: str, is_label: bool = False) -> str:
         """The subscript that tells the next use of `letter` from the others."""
-        self.used[letter] += 1
-        return str(self.used[letter]) if self.totals[letter] > 1 else ""
+        self.used[letter, is_label] += 1
+        is_alone = max(self.totals[letter, is_label], self.used[letter, is_label]) == 1
+        return "" if is_label and is_alone else self.free_serial(letter, is_alone)
+
+    def free_serial(self, letter: str, is_alone: bool = False) -> str:
+        """Take the first subscript that makes a new symbol. A letter used once may need none."""
+        serials = itertools.chain([""] * is_alone, map(str, itertools.count(1)))
+        serial = next(n for n in serials if plain(indexed(letter, n)) not in self._taken)
+        self._taken.add(plain(indexed(letter, serial)))
+        return serial
+
+    def release(self, letter: str) -> None:
+        """Free the symbols in a letter for another use, but for those that are labels."""
+        self._taken -= {name for name in self._taken - self._labels if name.startswith(letter)}
+
+    def name(self, letter: str, value: Any, label: str | None = None, index: str = "") -> str:
+        """The symbol of a rate, which is the same each time: its `label`, or else `letter`."""
+        level = constant(value)
+        key = label or letter, bool(label), id(value) if level is None else level
+        if key not in self._serials:
+            self._serials[key] = self.serial(label or letter, bool(label))
+        return indexed(label or letter, self._serials[key], index)
 
     def entries(self, value: Any) -> list[Any]:
         """Every rate in `value`, in the order of the groups."""
@@ -122,18 +143,26 @@ class Symbols:
         """Whether `value` is anything but constant, in any group."""
         return any(constant(entry) is None for entry in self.entries(value))
 
-    def __call__(self, letter: str, value: Any, variable: str = "a", group: str = "k") -> str:
+    def __call__(
+        self,
+        letter: str,
+        value: Any,
+        variable: str = "a",
+        group: str = "k",
+        label: str | None = None,
+    ) -> str:
         """The number or symbol for `value`, a function of `variable` that may differ by group."""
         if (level := constant(value)) is not None:
-            return number(level)
-        is_new = (letter, id(value)) not in self._serials
-        if is_new:
-            self._serials[letter, id(value)] = self.serial(letter)
+            if not (label and level):
+                return number(level)
+            self.constants[symbol := self.name(letter, value, label)] = level
+            return symbol
+        known = len(self._serials)
         index = "kj" if is_matrix(value) else group if is_sequence(value) else ""
-        symbol = indexed(letter, self._serials[letter, id(value)], index)
+        symbol = self.name(letter, value, label, index)
         if variable and self.varies(value):
             symbol += f"({variable})"
-        if is_new:
+        if len(self._serials) > known:
             self.legend.append((symbol, self._meaning(value, variable)))
         return symbol
 

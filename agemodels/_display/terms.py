@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from agemodels._display.notation import LINE_WIDTH, constant, width, wrap
+from agemodels._display.notation import LINE_WIDTH, constant, number, width, wrap
 
 Rows = list[tuple[str, list[str]]]
 """Lines of a formula, each as a left side and the pieces of its right."""
@@ -40,6 +40,12 @@ def loss_of(hazards: Sequence[str], amount: str) -> list[str]:
     pieces = summed(hazards)
     pieces = [rf"- \bigl({pieces[0]}", *pieces[1:-1], rf"{pieces[-1]}\bigr)\,{amount}"]
     return wrap(pieces, 40)
+
+
+def listed_values(constants: Mapping[str, float]) -> Rows:
+    """One note with the value of each constant, if there are any."""
+    pairs = [f"{symbol} = {number(value)}" for symbol, value in constants.items()]
+    return [(r"\text{values}", [*(rf"{p},\ " for p in pairs[:-1]), pairs[-1]])] if pairs else []
 
 
 def aligned(blocks: list[Rows], notes: Rows) -> str:

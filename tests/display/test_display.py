@@ -48,7 +48,7 @@ def test_constant_rates_give_odes_and_others_give_pdes():
         ("relapse", r"J=\int_0^\infty\beta(a)g(u_{I})da"),
         ("leaky", r"(\partial_t+\partial_a)u_{V}=-(0.02+\sigma(a)f(W,J_{2})/W+0.1)u_{V}"),
         ("feedback", r"\frac{dI}{dt}=\psi_{2}(I)J_{1}S-\psi_{1}(S,I)\cdot0.25I"),
-        ("feedback", r"\frac{dV}{dt}=30I-J_{2}V"),
+        ("feedback", r"\frac{dV}{dt}=\piI-J_{2}V"),
         ("host age", r"u_{V}(t,1^+)=u_{V}(t,1^-)+0.6u_{S}(t,1^-)"),
         ("host age", r"u_{S}(t,1^+)=0.4u_{S}(t,1^-)"),
         ("host age", r"u_{I}(t,0)=0"),
@@ -129,6 +129,25 @@ def test_a_greek_label_is_the_rates_letter_in_the_equations():
     equations = am.Model(["S", "V"], flows)._repr_latex_()
     assert all(symbol in equations for symbol in (r"\alpha(a)", r"{\nu_2}(a)", r"\mu(a)"))
     assert r"\gamma" not in equations
+
+
+def test_a_label_on_a_constant_shows_with_its_value_and_no_two_rates_share_a_symbol():
+    flows = [
+        am.Inflow("S", 20, label="A"),
+        am.Death(0.02, of="S", label=r"\mu"),
+        am.Death(0.02, of="I", label="μ"),
+        am.Death(lambda a: a, of="E"),
+        am.Infection("S", "E", {"E": 0.1, "I": 0.3}, label=r"\beta_E, \beta_I"),
+        am.Transition("E", "I", 0.5, label="k"),
+        am.Transition("I", "S", 0.25, label="k"),
+    ]
+    latex = re.sub(
+        r"\\[, ]|\\big[lr]|\\\\|\\quad|[&\s]", "", am.Model([*"SEI"], flows)._repr_latex_()
+    )
+    assert r"\frac{dS}{dt}=A+k_{2}I-(\mu+J)S" in latex
+    assert r"-(\mu_{1}(a)+k_{1})u_{E}" in latex
+    assert r"J={\beta_E}E+{\beta_I}I" in latex
+    assert r"A=20,\mu=0.02,{\beta_E}=0.1,{\beta_I}=0.3,k_{1}=0.5,k_{2}=0.25" in latex
 
 
 def test_a_label_that_cannot_be_typeset_names_its_flow():
