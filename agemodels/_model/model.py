@@ -26,6 +26,7 @@ from agemodels._system.state import as_state
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from agemodels._formulas.formulas import Formulas
     from agemodels._model.run import Run
 
 
@@ -157,6 +158,16 @@ class Model:
         with showing_progress("endemic"):
             found = equilibria.endemic(self._analysed(), self._people(at, population))
         return [Equilibrium(steady) for steady in found]
+
+    def formulas(self) -> Formulas:
+        """R0, the steady states and the characteristic equations, derived in symbols with SymPy.
+
+        It covers one group, with any rates by age, incidence and saturation. It refuses forcing,
+        feedback, pulses and kept ages.
+        """
+        from agemodels._formulas.formulas import Formulas  # SymPy takes a while to import
+
+        return Formulas(self._system, self.disease_free)
 
     def cycle(self, run: Run, period: float | None = None) -> Cycle:
         """The periodic orbit near the end of `run`, stable or not. It is an error if there is none.
