@@ -10,7 +10,8 @@ from agemodels._model.cycle import Cycle
 from agemodels._model.equilibrium import Equilibrium
 from agemodels._model.model import Model
 from agemodels._model.run import Run
-from agemodels._studies.bifurcation import Bifurcation, BifurcationPoint, Branch, bifurcation
+from agemodels._studies.bifurcation import bifurcation
+from agemodels._studies.diagram import Bifurcation, BifurcationPoint, Branch
 from agemodels._studies.parameters import sensitivity, threshold
 from agemodels._studies.sweep import SweepWarning, sweep
 from agemodels.checks._ledger import Ledger

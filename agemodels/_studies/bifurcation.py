@@ -1,13 +1,17 @@
-"""`bifurcation`: the equilibria over a range of one parameter, and where they change."""
+"""`bifurcation`: the equilibria over a range of one parameter, and where they change.
+
+Equilibria found at a few values are continued into branches. Along each, the roots that grow are
+counted, and where the count changes, Brent's method finds the crossing.
+"""
 
 from __future__ import annotations
 
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cache, lru_cache, partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -24,72 +28,25 @@ from agemodels._numerics.graphs import strong_components
 from agemodels._numerics.matrices import spectral_radius
 from agemodels._numerics.progress import showing_progress
 from agemodels._studies.continuation import Path, Place
-from agemodels._studies.parameters import Build, built, checked_bracket, crossings, parameters_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from agemodels._studies.diagram import Bifurcation, BifurcationPoint, Branch, BranchKind
+from agemodels._studies.parameters import Build, checked_bracket, crossings, varying
 
 _SAMPLES = 25
 _MOST_UNSTABLE = 200
-
-
-@dataclass(frozen=True)
-class BifurcationPoint:
-    """Where a characteristic root crosses the imaginary axis, at ``±i · frequency``."""
-
-    kind: Literal["transcritical", "fold", "hopf"]
-    value: float
-    frequency: float
-    equilibrium: Equilibrium = field(repr=False)
-
-
-@dataclass(frozen=True, eq=False)
-class Branch:
-    """A curve of equilibria. ``branch["I"]`` gives the size of a compartment along it.
-
-    Attributes
-    ----------
-    kind : "disease-free" or "endemic"
-    values : array
-        The parameter, in order along the curve. It turns back at a fold.
-    equilibria : list of Equilibrium
-    stable : array of bool
-    """
-
-    kind: Literal["disease-free", "endemic"]
-    values: Array = field(repr=False)
-    equilibria: list[Equilibrium] = field(repr=False)
-    stable: np.ndarray = field(repr=False)
-
-    def __getitem__(self, name: str) -> Array:
-        return np.array([equilibrium[name] for equilibrium in self.equilibria])
-
-
-@dataclass(frozen=True, eq=False)
-class Bifurcation:
-    """A bifurcation diagram in the parameter `name`: its `branches`, and its `points` in order."""
-
-    name: str
-    branches: list[Branch]
-    points: list[BifurcationPoint]
-
-    def plot(self, compartment: str | None = None, ax: Axes | None = None) -> Axes:
-        """Plot a compartment, by default all the infected, with unstable parts dashed."""
-        from agemodels._display import stability
-
-        def height(state: Equilibrium) -> float:
-            return state._steady.prevalence if compartment is None else np.sum(state[compartment])
-
-        curves = [
-            (b.values, np.array([*map(height, b.equilibria)]), b.stable) for b in self.branches
-        ]
-        marks = [(point.kind, point.value, height(point.equilibrium)) for point in self.points]
-        return stability.diagram(curves, marks, self.name, compartment or "infected", ax)
-
+_BESIDE = 2e-3  # of the bracket: how far from a transcritical point its new branch is sought
+_EITHER_SIDE = 1e-6  # of the bracket: where the stability beside a threshold is read
+_TOUCHING = 1e-2  # of the bracket and of each size's peak: how near a branch ends to another
 
 _Stop = tuple[float, Equilibrium, bool]  # value, equilibrium, stable
 _Problem = tuple[Network, Array | None]  # and the people of a closed model
-_Kind = Literal["disease-free", "endemic"]
+
+
+class _Curve(NamedTuple):
+    """A branch whose ends are not yet joined to others, and its points."""
+
+    kind: BranchKind
+    stops: list[_Stop]
+    points: list[BifurcationPoint]
 
 
 def bifurcation(
@@ -100,6 +57,7 @@ def bifurcation(
     at: Any = None,
     population: Any = None,
     progress: bool = True,
+    **values: Any,
 ) -> Bifurcation:
     """Follow every equilibrium over a range of one parameter, and locate the bifurcations.
 
@@ -108,7 +66,7 @@ def bifurcation(
     Parameters
     ----------
     build : function
-        Returns a `Model`. Its other parameters keep their defaults.
+        Returns a `Model`.
     name : str
         The keyword of `build` to vary.
     bracket : (low, high)
@@ -116,8 +74,11 @@ def bifurcation(
         The people of a model without births, as in `Model.endemic`. Here `at` means the same.
     progress : bool
         Show progress once it has taken two seconds.
+    **values
+        Values of the other parameters of `build`, in place of their defaults. A `population`
+        that is a number is one of them.
     """
-    parameters_of(build, [name])
+    model_at, population = varying(build, name, values, population)
     low, high = checked_bracket(bracket)
 
     def value(q: float) -> float:
@@ -125,44 +86,63 @@ def bifurcation(
 
     @lru_cache(maxsize=2 * _SAMPLES)
     def problem(q: float) -> _Problem:
-        model = built(build, {name: value(q)})
+        model = model_at(value(q))
         return model._analysed(), model._people(at, population)
 
-    branches: list[Branch] = []
-    points: list[BifurcationPoint] = []
+    curves: list[_Curve] = []
 
-    def trace(kind: _Kind, search: Callable[..., list[Steady]], places: list[float]) -> None:
-        onsets, paths = [p for p in points if p.kind == "transcritical"], list[Path]()
-        for q in places:
+    def onsets() -> list[BifurcationPoint]:
+        return [p for curve in curves for p in curve.points if p.kind == "transcritical"]
+
+    def trace(kind: BranchKind, search: Callable[..., list[Steady]], places: list[float]) -> None:
+        paths, pending, visited = list[Path](), list(places), set[float]()
+        while pending:
+            visited.add(q := pending.pop(0))
             for seed in search(*problem(q)):
                 if not any(path.passes(q, seed) for path in paths):
                     paths.append(Path(problem, q, seed))
-        for path in paths:
-            stops, found = _examine(path, value)
-            points.extend(found)
-            joined = _joined(stops, onsets, 1e-2 * (high - low)) if kind == "endemic" else stops
-            branches.append(_branch(kind, joined))
-            if not path.complete:
-                warnings.warn(
-                    f"a branch breaks off between {name} = {stops[0][0]:.6g} and "
-                    f"{stops[-1][0]:.6g}: the model is not smooth there.",
-                    AccuracyWarning,
-                    stacklevel=3,
-                )
+                    curves.append(_Curve(kind, *_examine(paths[-1], value)))
+                    if not paths[-1].complete:
+                        _warn_of_break(name, curves[-1].stops)
+            # A branch that splits off from another may end before the next of the places.
+            splits = [(point.value - low) / (high - low) for point in onsets()]
+            beside = [q + side for q in splits for side in (-_BESIDE, _BESIDE) if 0 < q + side < 1]
+            pending = pending or [q for q in beside if q not in visited]
 
     grid = np.linspace(0, 1, _SAMPLES).tolist()
     places = [*grid[3:-1:3], 1 - 1e-3, 1e-3]
     with showing_progress("bifurcation" if progress else None):
         free, thresholds = _plain_disease_free(problem, grid)
-        points += [BifurcationPoint("transcritical", value(q), 0.0, free[q]) for q in thresholds]
-        stops = [(value(q), free[q], q not in thresholds and free[q].stable) for q in sorted(free)]
-        branches += [_branch("disease-free", stops)] if len(stops) > 1 else []
         if not set(grid) <= set(free):
             trace("disease-free", _regulated_disease_free, places)
-        onsets = [(p.value - low) / (high - low) for p in points if p.kind == "transcritical"]
-        beside = [q + side for q in onsets for side in (-2e-3, 2e-3) if 0 < q + side < 1]
-        trace("endemic", equilibria.endemic, places + beside)
+        if curves and (empty := [q for q in free if not free[q]._sizes.any()]):
+            # The hosts die out. That state goes on, unstable, where they have come to last.
+            extinct = Path(problem, empty[0], free[empty[0]]._steady)
+            curves.insert(0, _Curve("disease-free", *_examine(extinct, value)))
+        elif len(free) > 1:
+            stops = [(value(q), free[q], q not in thresholds and free[q].stable) for q in free]
+            crossed = [
+                BifurcationPoint("transcritical", value(q), 0.0, free[q], changes)
+                for q, changes in thresholds.items()
+            ]
+            curves.append(_Curve("disease-free", stops, crossed))
+        trace("endemic", equilibria.endemic, places)
+    branches = [_joined(curve, onsets(), high - low) for curve in curves]
+    points = [
+        replace(point, branch=branch)
+        for curve, branch in zip(curves, branches, strict=True)
+        for point in curve.points
+    ]
     return Bifurcation(name, branches, sorted(points, key=lambda point: point.value))
+
+
+def _warn_of_break(name: str, stops: list[_Stop]) -> None:
+    warnings.warn(
+        f"a branch breaks off between {name} = {stops[0][0]:.6g} and {stops[-1][0]:.6g}: the "
+        "model is not smooth there.",
+        AccuracyWarning,
+        stacklevel=4,
+    )
 
 
 def _regulated_disease_free(network: Network, people: Array | None) -> list[Steady]:
@@ -174,8 +154,11 @@ def _regulated_disease_free(network: Network, people: Array | None) -> list[Stea
 
 def _plain_disease_free(
     problem: Callable[[float], _Problem], grid: list[float]
-) -> tuple[dict[float, Equilibrium], list[float]]:
-    """The disease-free states of a linear equation, and the places at which an R0 is 1."""
+) -> tuple[dict[float, Equilibrium], dict[float, bool]]:
+    """The disease-free states of a linear equation, in order, and the places at which an R0 is 1.
+
+    With each such place comes whether the state is stable on one side of it.
+    """
 
     @cache
     def state(q: float) -> Steady | None:
@@ -202,13 +185,19 @@ def _plain_disease_free(
     def surplus(rank: int, q: float) -> float:
         return float(surpluses(q)[rank]) if rank < len(surpluses(q)) else -1.0
 
+    def stable_beside(q: float) -> bool:
+        sides = (q - min(_EITHER_SIDE, q / 2), q + min(_EITHER_SIDE, (1 - q) / 2))
+        return any(Equilibrium(s).stable for side in sides if (s := state(side)))
+
     grid = [q for q in grid if state(q)]
     ranks = range(len(surpluses(grid[len(grid) // 2])) if len(grid) > 1 else 0)
     found = sorted(q for rank in ranks for q in crossings(partial(surplus, rank), grid))
-    thresholds = [
-        q for k, q in enumerate(found) if state(q) and (k == 0 or q - found[k - 1] > 1e-10)
-    ]
-    return {q: Equilibrium(s) for q in [*grid, *thresholds] if (s := state(q))}, thresholds
+    thresholds = {
+        q: stable_beside(q)
+        for k, q in enumerate(found)
+        if state(q) and (k == 0 or q - found[k - 1] > 1e-10)
+    }
+    return {q: Equilibrium(s) for q in sorted([*grid, *thresholds]) if (s := state(q))}, thresholds
 
 
 def _examine(
@@ -219,7 +208,8 @@ def _examine(
     for place in path.places:
         equilibrium = path.equilibrium(place.y)
         roots = equilibrium._steady.deciding(_MOST_UNSTABLE, near_axis=True)
-        visited.append((place, equilibrium, int(np.sum(roots.real > 0))))
+        growing = int(np.sum(roots.real > equilibrium._steady.resolution))
+        visited.append((place, equilibrium, growing))
     stops, points = [(value(visited[0][0].y[-1]), visited[0][1], not visited[0][2])], []
     for (first, _, before), (second, equilibrium, after) in itertools.pairwise(visited):
         rank, found = min(before, after), []
@@ -235,6 +225,8 @@ def _examine(
 def _crossing(
     path: Path, first: Place, second: Place, rank: int, value: Callable[[float], float]
 ) -> BifurcationPoint:
+    """Where the root that has `rank` others on its right crosses the axis."""
+
     @cache
     def visit(share: float) -> tuple[complex, Array, Equilibrium]:
         y = path.between(first, second, share)
@@ -244,25 +236,33 @@ def _crossing(
 
     share = min(0.0, 1.0, key=lambda end: abs(visit(end)[0].real))
     if visit(0.0)[0].real * visit(1.0)[0].real < 0:
-        share = optimize.brentq(lambda share: visit(share)[0].real, 0.0, 1.0, xtol=1e-10)
+        share = optimize.brentq(
+            lambda share: visit(share)[0].real, 0.0, 1.0, xtol=1e-14, rtol=1e-10
+        )
     root, y, equilibrium = visit(share)
+    crossing = partial(
+        BifurcationPoint, value=value(y[-1]), equilibrium=equilibrium, changes_stability=rank == 0
+    )
     if abs(root.imag) > 1e-5 * equilibrium._steady.rates[0]:
-        return BifurcationPoint("hopf", value(y[-1]), float(abs(root.imag)), equilibrium)
+        return crossing("hopf", frequency=float(abs(root.imag)))
     turns = first.tangent[-1] * second.tangent[-1] <= 0
-    return BifurcationPoint("fold" if turns else "transcritical", value(y[-1]), 0.0, equilibrium)
+    return crossing("fold" if turns else "transcritical", frequency=0.0)
 
 
-def _joined(stops: list[_Stop], onsets: list[BifurcationPoint], gap: float) -> list[_Stop]:
-    """Carry a branch that fades away on to the disease-free state."""
-    peak = max(equilibrium._steady.prevalence for _, equilibrium, _ in stops)
-    ends: list[list[_Stop]] = []
-    for value, equilibrium, _ in (stops[0], stops[-1]):
-        near = [p for p in onsets if abs(p.value - value) < gap]
-        faded = equilibrium._steady.prevalence < 1e-2 * peak
-        ends.append([(p.value, p.equilibrium, False) for p in near[:faded]])
-    return [*ends[0], *stops, *ends[1]]
+def _joined(curve: _Curve, onsets: list[BifurcationPoint], width: float) -> Branch:
+    """The branch, carried on from an end where it fades away to the point at which it split off."""
+    peaks = np.max([equilibrium._sizes for _, equilibrium, _ in curve.stops], axis=0)
+    others = [point for point in onsets if point not in curve.points]
 
+    def junction(value: float, end: Equilibrium, _: bool) -> list[_Stop]:
+        touching = [
+            (point.value, point.equilibrium, False)
+            for point in others
+            if abs(point.value - value) < _TOUCHING * width
+            and np.all(np.abs(point.equilibrium._sizes - end._sizes) <= _TOUCHING * peaks)
+        ]
+        return sorted(touching, key=lambda stop: abs(stop[0] - value))[:1]
 
-def _branch(kind: _Kind, stops: list[_Stop]) -> Branch:
+    stops = [*junction(*curve.stops[0]), *curve.stops, *junction(*curve.stops[-1])]
     values, states, stable = zip(*stops, strict=True)
-    return Branch(kind, np.array(values), list(states), np.array(stable))
+    return Branch(curve.kind, np.array(values), list(states), np.array(stable))

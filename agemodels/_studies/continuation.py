@@ -24,6 +24,7 @@ _LONGEST_STEP = 0.04
 _SHORTEST_STEP = 1e-7
 _SHARPEST_TURN = 0.25  # radians a step
 _FADED = 12.0 / _STRETCH  # a force this many e-folds below its peak has met another branch
+_STALLED = 1e-3  # of the way to the nearer end of the bracket, for each e-fold of a size
 _MOST_STEPS = 2000
 _NUDGE = 1e-7
 
@@ -52,7 +53,7 @@ class Path:
 
         self.balance, self.seed, self.complete = balance, seed, True
         forces, anchors, watched = balance(q).counts
-        self._telling = slice(forces + anchors or watched)  # the unknowns whose fading ends it
+        self._telling = slice(forces + anchors or watched)  # unknowns whose fading ends a branch
         start = self._coordinates(q, seed)
         first = self._place(start, np.eye(len(start))[-1])
         onward, looped = self._follow(first)
@@ -115,14 +116,24 @@ class Path:
                 return y
         return y if np.abs(excess).max(initial=0) < 1e-9 else None
 
+    def _has_faded(self, place: Place, peak: Array) -> bool:
+        """Whether the branch has met one on which some compartments are empty.
+
+        A size that a feedback reads may also just get small as the parameter moves on. It has met
+        such a branch only if the parameter has come to a halt, inside the bracket.
+        """
+        y, tangent, _ = place
+        fading = (y[:-1] < peak - _FADED) & (tangent[:-1] < 0)
+        halted = abs(tangent[-1]) < _STALLED * min(y[-1], 1 - y[-1]) * _STRETCH * -tangent[:-1]
+        return bool(fading[self._telling].any() or np.any(fading & halted))
+
     def _follow(self, start: Place) -> tuple[list[Place], bool]:
         """The places onward from `start`, and whether they lead back to it."""
         places, length, peak = [start], _LONGEST_STEP / 2, start.y[:-1]
         while length > _SHORTEST_STEP and len(places) < _MOST_STEPS:
             y, tangent, slopes = places[-1]
             edge = float(tangent[-1] > 0)
-            fading = (y[:-1] < peak - _FADED) & (tangent[:-1] < 0)
-            if y[-1] == edge or fading[self._telling].any():
+            if y[-1] == edge or self._has_faded(places[-1], peak):
                 return places[1:], False
             guess, normal = y + length * tangent, tangent
             if not 0 <= guess[-1] <= 1:

@@ -53,6 +53,18 @@ def built(build: Build, values: dict[str, Any]) -> Model:
     return model
 
 
+def varying(
+    build: Build, name: str, values: dict[str, Any], population: Any
+) -> tuple[Callable[[float], Model], Any]:
+    """The model as a function of one parameter, and the `population` if that is not a parameter."""
+    if is_number(population) and "population" in parameters_of(build, ()):
+        values, population = {**values, "population": population}, None
+    parameters_of(build, [name, *values])
+    if name in values:
+        raise ValueError(f"{name} is the parameter to vary, so leave out {name}={values[name]!r}.")
+    return lambda value: built(build, {**values, name: value}), population
+
+
 def as_measure(measure: Measure, **arguments: Any) -> Callable[[Model], Any]:
     """A function of a model, from one or from the name of a method."""
     if isinstance(measure, str):
@@ -95,29 +107,32 @@ def threshold(
     at: Any = None,
     population: Any = None,
     period: float | None = None,
+    **values: Any,
 ) -> float:
     """The value of a parameter at which R0 = 1.
 
     Parameters
     ----------
     build : function
-        Returns a `Model`. Its other parameters keep their defaults.
+        Returns a `Model`.
     name : str
         The keyword of `build` to vary.
     bracket : (low, high)
         Where to look. It is an error if R0 does not cross 1 there, or is seen to do so twice.
     at, population, period : optional
         As in `Model.r0`.
+    **values
+        Values of the other parameters of `build`, in place of their defaults. A `population`
+        that is a number is one of them.
     """
-    parameters_of(build, [name])
+    model_at, population = varying(build, name, values, population)
     low, high = checked_bracket(bracket)
     seen: dict[float, float] = {}
 
     def surplus(value: float) -> float:
         if value not in seen:
             try:
-                model = built(build, {name: value})
-                seen[value] = model.r0(at, population=population, period=period)
+                seen[value] = model_at(value).r0(at, population=population, period=period)
             except InfiniteR0:  # as when the bracket of a recovery rate starts at 0
                 seen[value] = math.inf
         return min(seen[value] - 1, 1e12)

@@ -75,6 +75,8 @@ def test_backward_bifurcation():
     expected = optimize.brentq(discriminant, 2, 4, xtol=1e-14), 3.5 / 0.7996953541507997
     assert [point.value for point in diagram.points] == pytest.approx(expected, rel=1e-10)
     free, endemic = diagram.branches
+    assert [point.branch for point in diagram.points] == [endemic, free]
+    assert all(point.changes_stability for point in diagram.points)
     assert np.array_equal(free.stable, free.values < diagram.points[1].value)
     assert np.array_equal(endemic.stable, endemic["I"] > diagram.points[0].equilibrium["I"])
     ax = diagram.plot("I", Figure().subplots())
@@ -98,6 +100,101 @@ def test_strains_invade_each_other():
     diagram = am.bifurcation(lambda b: two_strains(0.6, b, superinfection=2), "b", (0.05, 1.5))
     assert [point.value for point in diagram.points] == pytest.approx([9 / 55, 0.3, 0.6], rel=1e-9)
     assert {point.kind for point in diagram.points} == {"transcritical"}
+
+
+def immune_response(c=0.05, beta=2e-4, growth="by the infected"):
+    """Cells x, infected cells y, virus v and killer cells z, after Nowak and Bangham (1996)."""
+    ways = {
+        "by the infected": am.Production("y", "z", c, feedback=lambda n: n["z"]),
+        "by themselves": am.Production("z", "z", c, feedback=lambda n: n["y"]),
+        "from outside": am.Inflow("z", c, feedback=lambda n: n["y"] * n["z"]),
+    }
+    flows = [
+        am.Inflow("x", 10),
+        am.Infection("x", "y", by={"v": beta}),
+        am.Production("y", "v", 50),
+        am.Death(1, of="y", feedback=lambda n: n["z"]),
+        ways[growth],
+        *(am.Death(rate, of=name) for name, rate in zip("xyvz", (0.01, 0.5, 3, 0.2), strict=True)),
+    ]
+    return am.Model(list("xyvz"), flows)
+
+
+@pytest.mark.parametrize(
+    ("growth", "bracket"),
+    [("by the infected", (0.005, 0.1)), ("by themselves", (0, 1000)), ("from outside", (0, 0.1))],
+)
+def test_a_population_that_renews_itself_by_a_feedback_sets_in_at_one_point(growth, bracket):
+    diagram = am.bifurcation(immune_response, "c", bracket, growth=growth)
+    (point,) = diagram.points
+    # Without z, y is 17. So z grows if 17 c exceeds its death rate.
+    assert (point.kind, point.value) == ("transcritical", pytest.approx(0.2 / 17, rel=1e-8))
+    assert (point.branch.kind, point.empty, point.changes_stability) == ("endemic", ("z",), True)
+    (with_z,) = [branch for branch in diagram.branches if not branch.empty]
+    assert with_z.values.min() == point.value
+    assert with_z["z"].min() == 0
+
+
+def test_hosts_become_viable_and_then_dense_enough_for_the_disease():
+    def foxes(births):
+        crowding = am.Death(0.25, feedback=lambda n: n["S"] + n["I"])
+        infection = am.Infection("S", "I", by={"I": 2})
+        return am.Model(
+            list("SI"), [am.Production("S", "S", births), am.Death(0.5), crowding, infection]
+        )
+
+    viable, invaded = am.bifurcation(foxes, "births", (0.1, 2)).points
+    assert [viable.value, invaded.value] == pytest.approx([1 / 2, 4 / 7], rel=1e-8)
+    assert (viable.empty, invaded.empty) == (("S", "I"), ("I",))
+
+
+def with_a_rival(tau=20.0, rival=6.0):
+    """A second strain J invades both states without it if `rival` exceeds 1.01 and 2."""
+    second = [am.Infection("S", "J", by={"J": rival}), am.Death(1, of="J")]
+    return am.Model(list("SIRJ"), [*fixed_immunity(tau).flows, *second])
+
+
+@pytest.mark.parametrize(("rival", "matters"), [(0.5, True), (6, False)])
+def test_a_hopf_point_says_whether_its_branch_was_stable(rival, matters):
+    diagram = am.bifurcation(with_a_rival, "tau", (6, 10), rival=rival)
+    (hopf,) = diagram.points
+    assert (hopf.changes_stability, hopf.empty) == (matters, ("J",))
+    assert hopf.branch in diagram.branches
+    assert hopf.branch.stable.any() == matters
+    printed = "hopf at 8.31607 (frequency 0.4445), on the endemic branch with J empty: "
+    assert repr(hopf) == printed + ("stability changes" if matters else "unstable on both sides")
+    assert repr(hopf) in str(diagram)
+    mark = diagram.plot("I", Figure().subplots()).lines[-1]
+    assert (mark.get_markerfacecolor() == "white") == (not matters)
+    assert mark.get_label().startswith("Hopf, endemic with J empty")
+
+
+def test_only_the_first_threshold_of_the_disease_free_state_changes_its_stability():
+    def towns(beta):
+        flows = [am.Inflow("S", 0.01), am.Death(0.01), am.Transition("I", "R", 0.1)]
+        flows += [am.Infection("S", "I", by={"I": [beta, beta / 2]})]
+        return am.Model(list("SIR"), flows, groups=["town", "farm"])
+
+    points = am.bifurcation(towns, "beta", (0.05, 0.3)).points
+    free = [point for point in points if point.branch.kind == "disease-free"]
+    assert [point.value for point in free] == pytest.approx([0.11, 0.22])
+    assert [point.changes_stability for point in free] == [True, False]
+    (other,) = [point for point in points if point.branch.kind == "endemic"]
+    assert (other.empty, other.changes_stability) == (("I[farm]", "R[farm]"), True)
+
+
+def test_other_parameters_are_keywords():
+    assert am.threshold(sir, "beta", (0, 1), gamma=0.3, mu=0.1) == pytest.approx(0.4)
+
+    def town(beta, population):
+        return sir(beta, births=0.01 * population)
+
+    assert am.threshold(town, "beta", (0, 1), population=10) == pytest.approx(0.011)
+    for study in (am.threshold, am.bifurcation):
+        with pytest.raises(ValueError, match="Did you mean 'beta'"):
+            study(immune_response, "c", (0, 1), bta=0.3)
+        with pytest.raises(ValueError, match="beta is the parameter to vary"):
+            study(sir, "beta", (0, 1), beta=0.3)
 
 
 def test_a_fold_and_a_hopf_point_without_any_threshold():
