@@ -12,6 +12,7 @@ from agemodels._model.model import Model
 from agemodels._model.run import Run
 from agemodels._studies.bifurcation import bifurcation
 from agemodels._studies.diagram import Bifurcation, BifurcationPoint, Branch
+from agemodels._studies.fitting import Fit, FitWarning, fit
 from agemodels._studies.parameters import sensitivity, threshold
 from agemodels._studies.sweep import SweepWarning, sweep
 from agemodels.checks._ledger import Ledger
@@ -24,6 +25,8 @@ __all__ = [
     "Cycle",
     "Death",
     "Equilibrium",
+    "Fit",
+    "FitWarning",
     "Fixed",
     "Infection",
     "Inflow",
@@ -41,6 +44,7 @@ __all__ = [
     "bifurcation",
     "check_reciprocity",
     "checks",
+    "fit",
     "read_contacts",
     "sensitivity",
     "sweep",

@@ -5,7 +5,16 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, cohorts, cycles, seasons, throughput, waiting, work_precision
+from benchmarks import (
+    analysis,
+    cohorts,
+    cycles,
+    fitting,
+    seasons,
+    throughput,
+    waiting,
+    work_precision,
+)
 
 MEASUREMENTS = {
     measure.__name__: measure
@@ -21,6 +30,7 @@ MEASUREMENTS = {
         seasons.seasonal_r0,
         analysis.equilibria,
         cycles.cycles,
+        fitting.fit,
         throughput.two_processes,
         waiting.start_up,
         waiting.slider,
