@@ -39,8 +39,8 @@ class Cycle(Portable):
     """
 
     def __init__(self, orbit: PeriodMap) -> None:
-        from agemodels._solver.cycles.elders import OnOrbit
         from agemodels._solver.cycles.history import turning_times
+        from agemodels._solver.cycles.tail_profile import OnOrbit
 
         self._orbit, self.period = orbit, float(orbit.period)
         times = np.union1d(self.period * _PHASES, turning_times(orbit.solution))

@@ -192,6 +192,24 @@ def test_hosts_that_breed_only_when_food_is_plentiful(N):
     assert model.r0(period=1) == approx(2 * (20 * mean_excess(1.2) - 1), rel=1e-7)
 
 
+def test_vectors_that_do_not_breed_in_winter():
+    """They fall by four decades. Their mean is again that at which log M comes back."""
+    flows = [Production("M", "M", 0.15, forcing=lambda t: 1.0 * (t % 365 < 182)), RECOVERY]
+    flows += [Death(0.05, of="M"), Death(1e-6, of="M", feedback=lambda n: n["M"])]
+    model = Model(
+        list("SIM"), [*flows, Infection("S", "I", {"I": 1e-4}, feedback=lambda n: n["M"])]
+    )
+    r0 = 100 * (0.15 * 182 / 365 - 0.05)
+    assert model.r0(period=365, population={"S": 1}) == approx(r0, rel=1e-6)
+
+
+def test_a_harvest_above_a_threshold():
+    harvest = Death(5, of="S", feedback=lambda n: max(0, n["S"] - 1.2))
+    flows = [*seasonal_supply("S"), harvest, Death(1, of="I"), Infection("S", "I", {"I": 2})]
+    mean = settled_mean(lambda t, y: 10 * (wave(0.8)(t) - y) - 5 * y * max(0, y[0] - 1.2), [1], 4)
+    assert Model(list("SI"), flows).r0(period=1) == approx(2 * mean, rel=1e-7)
+
+
 def test_a_patch_in_which_the_hosts_die_out_leaves_the_others():
     flows = [Production("S", "S", 2), Death(1), Death(0.01, of="S", feedback=lambda n: n["S"])]
     flows += [Pulse("S", None, [0.6, 0.7, 0.6], every=1), Infection("S", "I", {"I": [1, 9, 2]})]

@@ -317,7 +317,52 @@ def test_pulses_into_a_fixed_stay():
     assert cycle.multipliers(2) == approx(np.roots([1, 0.3, 0.3]), abs=1e-7)
 
 
+@pytest.mark.parametrize(("first_every", "second_every", "unit"), [(2, 3, 1), (4, 6, 0.1)])
+def test_pulses_at_two_intervals_have_their_common_period(first_every, second_every, unit):
+    """In a period S is thinned five times, and its shortfall from 1 decays at a steady rate."""
+    pulses = [Pulse("S", "V", 0.3, every=first_every * unit)]
+    pulses += [Pulse("S", "V", 0.5, every=second_every * unit)]
+    period = 3 * first_every * unit
+    model = Model(["S", "V"], [Transition("V", "S", 1 / period), *pulses])
+    cycle = model.cycle(model.simulate({"S": 1}, 10.1 * period))
+    assert cycle.period == approx(period, rel=1e-12)
+    assert cycle.multipliers(1) == approx([0.7**3 * 0.5**2 / np.e], abs=1e-7)
+
+
+def test_pulses_without_a_common_period_are_refused():
+    model = Model(["S"], [Inflow("S", 1), *(Pulse("S", None, 0.5, every=t) for t in (1, 2**0.5))])
+    with pytest.raises(ValueError, match="no common period"):
+        model.cycle(model.simulate({"S": 1}, 5))
+
+
 # Unforced models
+
+
+@pytest.mark.parametrize(
+    ("uptake", "size", "period", "multiplier"), [(1, 1, 80.29, 0.553), (0, 1e-9, None, None)]
+)
+def test_a_trough_many_decades_deep(uptake, size, period, multiplier):
+    """Bacteria and their phages. The reference follows the logarithms of the sizes."""
+    capacity, contact, decay = 1.955e9 * size, 1e-10 / size, 0.1
+    flows = [Production("M", "M", 1), Death(decay), Infection("M", "I", by={"P": contact})]
+    flows += [Death(1, of="M", feedback=lambda n: (n["M"] + n["I"]) / capacity)]
+    flows += [Transition("I", None, 2), Production("I", "P", 100)]
+    model = Model(list("MIP"), flows + [Infection("P", None, by={"M": contact})] * uptake)
+    run = model.simulate({"M": 3e7 * size, "I": 9e6 * size, "P": 9e9 * size}, 1000)
+    cycle = model.cycle(run)
+
+    def rates(t, logs):
+        M, I, P = np.exp(logs)
+        hosts = 1 - decay - (M + I) / capacity - contact * P
+        return [hosts, contact * M * P / I - 2 - decay, 100 * I / P - decay - uptake * contact * M]
+
+    exact = free_orbit(rates, np.log(first(cycle, "MIP")), cycle.period)
+    assert cycle.period == approx(exact.period, rel=1e-8)
+    assert cycle.multipliers(1) == approx(exact.multipliers[1:2], abs=1e-6)
+    assert span(cycle, "M")[0] == approx(np.exp(extremes(rates, exact, 0)[0]), rel=1e-3, abs=0)
+    assert span(cycle, "M")[0] < 1e-18 * span(cycle, "M")[1]
+    if period:
+        assert (cycle.period, cycle.multipliers(1)[0]) == approx((period, multiplier), rel=1e-3)
 
 
 def test_blowflies():

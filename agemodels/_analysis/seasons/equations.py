@@ -34,6 +34,7 @@ _NUDGE = 1e-7  # relative, for differences: about the square root of the round-o
 _FORCING_TERM = 1e-4  # the share of a step that GMRES may leave undone
 _MOST_PRODUCTS = 20  # in GMRES. Where rates do not depend on age, it needs none
 _MOST_STEPS = 300  # enough to double or halve a population across thirty decades
+_MOST_IDLE_STEPS = 15  # in which the residual does not halve, and no size changes by a tenth
 _FIRST_SHIFT = 1e-2  # that follows a failed Newton step: a step of a hundred generations
 _MOST_FACTOR = 10.0  # by which a step changes a breeding population, lest it skip a solution
 _FAR = 1e30  # a population that has changed by this factor has died out, or has no bound
@@ -77,6 +78,7 @@ class HostEquations:
         hosts, start = self.hosts, self.grid.mean(x)[self.sizes]
         breeding = hosts.graph.breeding & hosts.varying
         now, shift, last = self.settled(x), 0.0, np.zeros(x.shape)
+        best, milestone, idle = np.inf, start, 0
         for _ in range(_MOST_STEPS):
             if not now.support.states.size:
                 return now.image
@@ -96,6 +98,11 @@ class HostEquations:
                 return following.image
             if (endless := breeding & (sizes > start * _FAR) & (start > 0)).any():
                 raise no_solution(f"the number in {self._names(endless)} grows without bound")
+            idle += 1
+            if after < best / 2 or (np.abs(sizes - milestone) > milestone / 10)[breeding].any():
+                best, milestone, idle = after, sizes, 0
+            if idle > _MOST_IDLE_STEPS:
+                break
             reversed_step = (step[:, columns] * last[:, columns] / units**2).sum() < 0
             if reversed_step and after > max(before / 2, _LAST_STEP):
                 shift = max(4 * shift, _FIRST_SHIFT)
@@ -215,11 +222,14 @@ class HostEquations:
     def _limited(self, at: Iterate, step: Array, columns: np.ndarray, units: Array) -> Array:
         """Complete a step with the amounts that follow from it, and shorten it if need be."""
         grid, weights = self.grid, self.grid.weights
-        after = (at.x + step)[:, columns] / units
-        peaks = np.maximum(after.max(axis=0), 1.0)
-        lowest = np.where(columns < self.network.size, grid.mean(after), after.min(axis=0))
-        if not (lowest > -UNDERSHOOT * peaks).all():
+        if not (grid.mean((at.x + step)[:, columns] / units) > -UNDERSHOOT).all():
             raise ArithmeticError
+        if np.abs(step[:, columns] / units).max() > UNDERSHOOT:
+            # A linear step overshoots in a trough, and a negative population would grow from there.
+            bred = columns[self.hosts.graph.breeding[self.owner[columns]]]
+            step[:, bred] = np.maximum(
+                step[:, bred], np.abs(at.x[:, bred]) / _MOST_FACTOR - at.x[:, bred]
+            )
         for state, channels, matrices in at.responses:
             others = ~np.isin(own := self.network.size + channels, columns)
             amounts = matrices[others] @ ((at.x + step)[:, state] * weights) / weights

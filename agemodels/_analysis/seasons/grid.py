@@ -26,6 +26,7 @@ from agemodels._system.rates import FixedRate
 SAME_TIME = 1e-11  # as a share of the period
 DEADLINE = -1  # in place of a pulse's flow
 FIRST_PANELS = 4  # enough for a smooth wave
+STAYS_PER_PANEL = 5.0  # on a first grid: a population changes by a few e-folds in as many stays
 _MOST_NODES = 2400  # a dense matrix of this order takes 46 MB, and a second to invert
 _MANY_EDGES = 48  # with more, the panels are short already, and low orders are tried first
 _SILENT, _USELESS = 1e-6, 1e-3  # the relative errors above which a result warns, and is refused

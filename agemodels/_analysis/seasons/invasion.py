@@ -27,6 +27,7 @@ from agemodels._analysis.seasons.averaged import AveragedModel
 from agemodels._analysis.seasons.cohorts import Cohorts
 from agemodels._analysis.seasons.grid import (
     FIRST_PANELS,
+    STAYS_PER_PANEL,
     TimeGrid,
     instants_of,
     judge,
@@ -54,7 +55,6 @@ from agemodels._system.system import System
 
 _SETTLED = 2e-8  # the finer of two grids that agree this well is far better still
 _MANY_NODES = 500  # from here on, ten times that will do: the next grid would take seconds
-_STAYS_PER_PANEL = 5.0  # on the first grid: cases change by a few e-folds in as many stays
 _HOPELESS_LEVEL, _HOPELESS_CHANGE = 4, 1e-3  # on a shared clock, finer grids do not mend that
 _FAINT = 1e-30  # flows scaled by this renew nobody, yet a stay that never ends is still ENDLESS
 _NO_LOSS = 1e-9  # a generation that loses less than this share in a stay never ends
@@ -162,7 +162,7 @@ class SeasonalInvasion:
     ) -> float:
         """`measure` on ever finer grids, until two agree relative to itself or to `unit`."""
         states = np.flatnonzero(self.followed).tolist()
-        panels = max(FIRST_PANELS, self.model.period / self._stay / _STAYS_PER_PANEL)
+        panels = max(FIRST_PANELS, self.model.period / self._stay / STAYS_PER_PANEL)
         value, change = math.nan, math.inf
         for level in itertools.count():
             if not (grid := self._grid(panels, states, level)):

@@ -6,7 +6,6 @@ Where a feedback has a corner along that solution, the next grid gets the edge o
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from agemodels._analysis.seasons.equations import UNDERSHOOT, HostEquations, Not
 from agemodels._analysis.seasons.grid import (
     DEADLINE,
     FIRST_PANELS,
+    STAYS_PER_PANEL,
     Instants,
     TimeGrid,
     judge,
@@ -32,6 +32,7 @@ from agemodels._numerics.tolerances import ENDLESS
 _SETTLED = 1e-7  # the mean change in a size from one grid to the next, as a share of its peak
 _CONSTANT_TOTAL = 1e-6  # the mean relative swing that a closed population's total may show
 _DISTINCT = 1e-3  # two solutions on one grid that differ by less are the same
+_MOST_FIRST_PANELS = 16  # weak seasons need no more, and a failed search doubles them
 _MOST_FAILURES = 3  # grids on which the search may fail
 _TRIAL_SIZES = 10.0 ** np.arange(15, -13, -1)
 _FAR_BELOW = 1e-6  # of a solution: the start from which a smaller one is sought
@@ -39,7 +40,7 @@ _AMPLE_OFFSPRING = 0.1  # a head: a population that has so few is well above its
 _FEW = 1e-30  # people, or a pressure, too small to change anything but a 0
 _SCANNED_PIECES = 64  # a feedback is seen to switch on if it does so for 1/700 of the period
 _ROUND_OFF = 1e-12  # relative, and well above that of an interpolated size
-_MOST_KINKS = 64  # more are the ripples of a coarse grid
+_BESIDE = 1e-5  # of the period: a little more than the error in the time of a corner
 
 
 class Orbit(NamedTuple):
@@ -58,27 +59,36 @@ def disease_free_orbit(hosts: Hosts, instants: Instants) -> Orbit | None:
     edges = propagated_breakpoints(model, jumps, np.flatnonzero(hosts.varying).tolist())
     solved: tuple[HostEquations, Array] | None = None
     kinks, change, failures = np.empty(0), math.inf, 0
-    for level in itertools.count():
-        if not (grid := refined_grid(np.append(kinks, edges), FIRST_PANELS, instants, level)):
-            break
+    panels, level = _first_panels(hosts), 0
+    while grid := refined_grid(np.append(kinks, edges), panels, instants, level):
         equations = HostEquations(hosts, grid)
         guess = grid.carried_from(solved[0].grid, solved[1]) if solved else None
         try:
             if guess is None:
                 x = _first_solution(equations)
             else:
-                x = equations.solve(_seeded(equations, guess))
+                x = equations.solve(_seeded(equations, np.abs(guess)))
         except NotConverged:
             if (failures := failures + 1) == _MOST_FAILURES:
                 raise
+            panels *= 2
             continue
-        solved = equations, x
+        solved, level = (equations, x), level + 1
         if guess is not None and (change := _distance(equations, x, guess)) < _SETTLED:
             break
         kinks = kinks_along(hosts, Orbit(grid, x[:, network.size :]))
     judge(change / 10, "the disease-free periodic solution")
     assert solved is not None
     return _checked(*solved, change)
+
+
+def _first_panels(hosts: Hosts) -> float:
+    """Enough to follow a breeding population into its trough, from which it must grow again."""
+    network, breeding = hosts.network, hosts.varying & hosts.graph.breeding
+    if not (hosts.steady and breeding.any()):
+        return FIRST_PANELS
+    generations = hosts.model.period / network.stays(hosts.steady.cells)[breeding].max()
+    return float(np.clip(generations / STAYS_PER_PANEL, FIRST_PANELS, _MOST_FIRST_PANELS))
 
 
 def _first_solution(equations: HostEquations) -> Array:
@@ -182,7 +192,12 @@ def kinks_along(hosts: Hosts, orbit: Orbit) -> Array:
     noise = (np.abs(responses(times, nudge) - values) + _ROUND_OFF * values).max(axis=(1, 2))
     fitted = fit(lambda times: (responses(times), noise[:, None]), pieces)
     found = hidden_breaks(fitted.edges, known) - period
-    return found if len(found) <= _MOST_KINKS else np.empty(0)
+    # Where a coarse grid takes a size below 0, the corner comes only from clipping it.
+    before, after = (
+        orbit.grid.interpolation(found + side * _BESIDE * period) @ orbit.amounts < 0
+        for side in (-1, 1)
+    )
+    return found[(before == after)[:, network.first[:-1]].all(axis=1)]
 
 
 def _checked(equations: HostEquations, x: Array, error: float) -> Orbit:

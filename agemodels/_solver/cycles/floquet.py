@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._solver.cycles.occupants import closed_sets, seeded
 from agemodels._solver.cycles.period_map import PeriodMap
+from agemodels._solver.cycles.support import closed_sets, seeded
 
 _SMALL = 128  # up to this many states, all without ages, the whole Jacobian is formed
 _SETTLED = 1e-8  # the residual of an eigenvalue, as a share of the largest or of 1

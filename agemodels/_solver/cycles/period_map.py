@@ -1,4 +1,9 @@
-"""What one period does to a population, in coordinates that suit Newton's and Arnoldi's methods."""
+"""The period map: what one period does to a population, with its ages.
+
+Its fixed points are the cycles, and the eigenvalues of its Jacobian their Floquet multipliers. The
+Jacobian is never formed: Newton's and Arnoldi's methods need only its products with vectors, which
+are differences of simulations.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +25,11 @@ from agemodels._system.state import Population, State
 from agemodels._system.system import System
 
 _ROUND_OFF = 1e-11  # of its peak, in a state whose error is measured against that peak
+_TABLES, _STEPS, _FORGOTTEN = 1e-9, 1e-10, 1e-15  # the solver's tolerances; see `Settings`
+# An error in a trough comes back with the next wave, so small states must keep their relative
+# accuracy. The second floor is for a state that starts from 0 too abruptly for that.
+_DEEP_FLOOR, _USUAL_FLOOR = 1e-200, 1e-6
+_STRETCH = 1e-6  # of the period, for the central difference that gives the direction of the orbit
 
 
 def advance(start: State, span: float, stages: int = 10) -> Solution:
@@ -27,8 +37,11 @@ def advance(start: State, span: float, stages: int = 10) -> Solution:
     with warnings.catch_warnings():
         # Round-off can leave a trial population with a trace of people who are too old.
         warnings.simplefilter("ignore", AccuracyWarning)
-        layout = Layout(start._system, start, start.time, span, 1e-9)
-    return March(layout, Settings(stages, 1e-10, 1e-200, 1e-15)).run()
+        layout = Layout(start._system, start, start.time, span, _TABLES)
+    try:
+        return March(layout, Settings(stages, _STEPS, _DEEP_FLOOR, _FORGOTTEN)).run()
+    except ValueError:
+        return March(layout, Settings(stages, _STEPS, _USUAL_FLOOR, _FORGOTTEN)).run()
 
 
 def end_of(solution: Solution) -> State:
@@ -143,7 +156,7 @@ class PeriodMap:
     def velocity(self) -> Array:
         """The direction of the orbit, in coordinates a period."""
         origin = np.zeros(self.size)
-        velocity = (self(origin, 1e-6) - self(origin, -1e-6)) / 2e-6
+        velocity = (self(origin, _STRETCH) - self(origin, -_STRETCH)) / (2 * _STRETCH)
         for state, part in self.parts(velocity).items():
             part *= state not in self.linear
         return velocity

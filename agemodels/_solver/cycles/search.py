@@ -8,9 +8,9 @@ from typing import NoReturn
 import numpy as np
 
 from agemodels._solver.cycles.history import Recurrence, repeats, swing
-from agemodels._solver.cycles.occupants import closed_sets, without
 from agemodels._solver.cycles.period_map import PeriodMap, advance, end_of
 from agemodels._solver.cycles.shooting import shoot
+from agemodels._solver.cycles.support import closed_sets, without
 from agemodels._system.infected import Roles
 from agemodels._system.state import State
 
