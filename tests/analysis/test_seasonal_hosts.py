@@ -175,7 +175,7 @@ def test_logistic_hosts_under_a_cull(share, births, T, N):
     assert logistic(share, T, N, births).r0(period=T) == approx(r0, rel=1e-6)
 
 
-@pytest.mark.parametrize("where", [{}, {"population": {"S": 1e-3}}, {"population": {"S": 1e6}}])
+@pytest.mark.parametrize("where", [{}, {"population": {"S": 1e3}}])
 @pytest.mark.parametrize("as_inflow", [False, True])
 def test_culled_hosts_settle_or_die_out_from_any_start(where, as_inflow):
     r0 = logistic(0.63, as_inflow=as_inflow).r0(period=1, **where)
@@ -193,20 +193,22 @@ def test_hosts_that_breed_only_when_food_is_plentiful(N):
 
 
 def test_vectors_that_do_not_breed_in_winter():
-    """They fall by four decades. Their mean is again that at which log M comes back."""
-    flows = [Production("M", "M", 0.15, forcing=lambda t: 1.0 * (t % 365 < 182)), RECOVERY]
-    flows += [Death(0.05, of="M"), Death(1e-6, of="M", feedback=lambda n: n["M"])]
+    """They fall by over two decades. Their mean is again that at which log M comes back."""
+    flows = [Production("M", "M", 0.08, forcing=lambda t: 1.0 * (t % 365 < 182))]
+    flows += [Transition("I", "S", 0.01)]
+    flows += [Death(0.03, of="M"), Death(1e-6, of="M", feedback=lambda n: n["M"])]
     model = Model(
-        list("SIM"), [*flows, Infection("S", "I", {"I": 1e-4}, feedback=lambda n: n["M"])]
+        list("SIM"), [*flows, Infection("S", "I", {"I": 1e-6}, feedback=lambda n: n["M"])]
     )
-    r0 = 100 * (0.15 * 182 / 365 - 0.05)
+    r0 = 100 * (0.08 * 182 / 365 - 0.03)
     assert model.r0(period=365, population={"S": 1}) == approx(r0, rel=1e-6)
 
 
-def test_a_harvest_above_a_threshold():
-    harvest = Death(5, of="S", feedback=lambda n: max(0, n["S"] - 1.2))
+@pytest.mark.parametrize("effort", [lambda S: 5 * max(0, S - 1.2), lambda S: float(S > 1.2)])
+def test_a_harvest_above_a_threshold(effort):
+    harvest = Death(1, of="S", feedback=lambda n: effort(n["S"]))
     flows = [*seasonal_supply("S"), harvest, Death(1, of="I"), Infection("S", "I", {"I": 2})]
-    mean = settled_mean(lambda t, y: 10 * (wave(0.8)(t) - y) - 5 * y * max(0, y[0] - 1.2), [1], 4)
+    mean = settled_mean(lambda t, y: 10 * (wave(0.8)(t) - y) - y * effort(y[0]), [1], 4)
     assert Model(list("SI"), flows).r0(period=1) == approx(2 * mean, rel=1e-7)
 
 

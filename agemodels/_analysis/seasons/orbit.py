@@ -40,6 +40,8 @@ _AMPLE_OFFSPRING = 0.1  # a head: a population that has so few is well above its
 _FEW = 1e-30  # people, or a pressure, too small to change anything but a 0
 _SCANNED_PIECES = 64  # a feedback is seen to switch on if it does so for 1/700 of the period
 _ROUND_OFF = 1e-12  # relative, and well above that of an interpolated size
+_SAME_KINK = 1e-2  # of the period: the most that a corner moves from one solution to the next
+_MOST_MOVES = 30  # of the corners, in all. Each takes a share off the error in a jump's time
 _BESIDE = 1e-5  # of the period: a little more than the error in the time of a corner
 
 
@@ -58,7 +60,8 @@ def disease_free_orbit(hosts: Hosts, instants: Instants) -> Orbit | None:
     jumps = np.append(model.edges, instants.times)
     edges = propagated_breakpoints(model, jumps, np.flatnonzero(hosts.varying).tolist())
     solved: tuple[HostEquations, Array] | None = None
-    kinks, change, failures = np.empty(0), math.inf, 0
+    coarser = solved  # the last solution of the level before
+    kinks, change, failures, moves = np.empty(0), math.inf, 0, 0
     panels, level = _first_panels(hosts), 0
     while grid := refined_grid(np.append(kinks, edges), panels, instants, level):
         equations = HostEquations(hosts, grid)
@@ -73,10 +76,20 @@ def disease_free_orbit(hosts: Hosts, instants: Instants) -> Orbit | None:
                 raise
             panels *= 2
             continue
-        solved, level = (equations, x), level + 1
-        if guess is not None and (change := _distance(equations, x, guess)) < _SETTLED:
+        solved = equations, x
+        found = kinks_along(hosts, Orbit(grid, x[:, network.size :]))
+        # A corner that is at an edge already is not found again, so that edge stays.
+        gaps = np.abs(kinks[:, None] - found).min(axis=1, initial=math.inf) / model.period
+        kinks = np.append(kinks[gaps > _SAME_KINK], found)
+        # A jump in the hosts' own rates moves with their solution. Let it settle on this grid.
+        moved = equations.fed_back.size and ((gaps > _SETTLED) & (gaps <= _SAME_KINK)).any()
+        if moved and (moves := moves + 1) <= _MOST_MOVES:
+            continue
+        if coarser:
+            change = _distance(equations, x, grid.carried_from(coarser[0].grid, coarser[1]))
+        if change < _SETTLED:
             break
-        kinks = kinks_along(hosts, Orbit(grid, x[:, network.size :]))
+        coarser, level = solved, level + 1
     judge(change / 10, "the disease-free periodic solution")
     assert solved is not None
     return _checked(*solved, change)
