@@ -1,9 +1,18 @@
-"""The ODE of a model whose rates are all constant, written from its flows."""
+"""ODEs as references: their solution by SciPy, and that of a model whose rates are constant."""
 
 import numpy as np
-from random_models import force_of_infection
+from scipy import integrate
 
 import agemodels as am
+
+
+def solve_ode(slope, start, times, method="DOP853", atol=1e-16):
+    """(unknown, time), from time 0."""
+    solution = integrate.solve_ivp(
+        slope, (0, times[-1]), start, method, times, rtol=1e-13, atol=atol
+    )
+    assert solution.success
+    return solution.y
 
 
 def vector_field(model, new=1):
@@ -30,6 +39,14 @@ def vector_field(model, new=1):
         return np.concatenate(list(change.values()))
 
     return field
+
+
+def force_of_infection(flow, n):
+    """J, of an infection whose infectivities are constant."""
+    force = sum(np.asarray(rate) * n[name] for name, rate in flow.by.items())
+    if flow.among:
+        force = force / (sum(n[name] for name in flow.among) + 1e-200)
+    return force if flow.contact is None else np.asarray(flow.contact) @ force
 
 
 def _own_change(flow, size):

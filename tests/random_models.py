@@ -12,6 +12,7 @@ never change which random numbers are drawn.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from ode_reference import force_of_infection
 from scipy import stats
 
 import agemodels as am
@@ -368,14 +369,6 @@ def _reads_sizes_only(flow):
         return False
     rates = [*flow.by.values(), flow.susceptibility if flow.incidence else 1]
     return all(map(_is_constant, rates))
-
-
-def force_of_infection(flow, n):
-    """J, of an infection whose infectivities are constant."""
-    force = sum(np.asarray(rate) * n[name] for name, rate in flow.by.items())
-    if flow.among:
-        force = force / (sum(n[name] for name in flow.among) + 1e-200)
-    return force if flow.contact is None else np.asarray(flow.contact) @ force
 
 
 def _damping(flow, n):

@@ -1,12 +1,9 @@
 """Models in which an infection acts on, or through, compartments that play another part too."""
 
-import math
-from functools import partial
-
 import numpy as np
 import pytest
-import tqdm
 from analysis_models import assert_same_roots, closed, jacobian, sir, two_strains
+from internals import show_progress
 
 import agemodels as am
 
@@ -187,10 +184,10 @@ def test_a_hundred_identical_groups_are_one_population():
 
 
 def test_a_long_analysis_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))  # despite TQDM_DISABLE
+    show_progress(monkeypatch, at_once=False)
     sir().endemic()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("agemodels._numerics.progress._QUIET_SECONDS", -math.inf)
+    show_progress(monkeypatch)
     sir().endemic()
     assert "endemic" in capsys.readouterr().err
     am.bifurcation(sir, "beta", (0.01, 0.1), progress=False)
@@ -198,9 +195,7 @@ def test_a_long_analysis_shows_progress(monkeypatch, capsys):
 
 
 def test_only_the_outermost_task_shows_a_bar(monkeypatch, capsys):
-    monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))
-    monkeypatch.setattr("agemodels._numerics.progress._QUIET_SECONDS", -math.inf)
-    monkeypatch.setattr("agemodels._studies.sweep._QUIET_SECONDS", 0)
+    show_progress(monkeypatch)
 
     def measure(model):
         am.sweep(sir, "r0", beta=[1, 2, 3])

@@ -15,11 +15,11 @@ from analysis_models import (
 )
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from internals import lose_every_root
 from matplotlib.figure import Figure
 from scipy import integrate, special, stats
 
 import agemodels as am
-from agemodels._analysis import roots as root_search
 
 rates = st.floats(-1.5, 0.5).map(lambda power: 10**power)
 
@@ -217,8 +217,7 @@ def test_a_loop_of_fixed_stays():
 
 
 def test_a_root_that_is_counted_but_not_found_is_reported(monkeypatch):
-    monkeypatch.setattr(root_search._Search, "_accept", lambda *_: None)
-    monkeypatch.setattr(root_search, "_MOST_SPLITS", 3)
+    lose_every_root(monkeypatch)
     with pytest.warns(am.AccuracyWarning, match="argument principle counts"):
         fixed_immunity().endemic()[0].eigenvalues(2)
     with pytest.warns(am.AccuracyWarning), pytest.raises(ValueError, match="undecided"):

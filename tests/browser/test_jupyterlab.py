@@ -14,9 +14,8 @@ import time
 from pathlib import Path
 
 import pytest
+from internals import copy_notebooks
 from playwright.sync_api import expect, sync_playwright
-
-from agemodels._cli.copying import copy_notebooks
 
 ROOT = Path(__file__).parents[2]
 SCREENSHOTS = ROOT / "_build" / "screenshots"

@@ -6,10 +6,10 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from internals import new_axes
 
 import agemodels as am
 from agemodels import checks
-from agemodels._display.style import new_axes
 
 matplotlib.use("Agg")
 GOOD, BAD = checks.Check(True, "good."), checks.Check(False, "bad.")

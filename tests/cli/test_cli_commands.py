@@ -12,11 +12,8 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from internals import faults, main, refresh, replace_files
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
-
-from agemodels._cli import main, refresh
-from agemodels._cli.results import replace_files
-from agemodels._cli.tidy import faults
 
 PARAMETERS = 'mu = 0.1  # so R0 = 2\nn = 2\nfast = True\nages = [1.0]\nlabel = "a"\nfate = "holds"'
 EXPERIMENT = """\
@@ -206,7 +203,7 @@ def test_its_own_files_are_replaced_unless_they_were_changed(root):
 def test_an_interrupt_ends_the_kernel_and_keeps_earlier_results(root, earlier, tmp_path, number):
     before, marker = contents(earlier), tmp_path / "kernel_id"
     program = (
-        "import pathlib, signal, sys; from agemodels._cli import main;"
+        f"import pathlib, signal, sys; from {main.__module__} import main;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"
         "sys.exit(main(root=pathlib.Path.cwd()))"
     )

@@ -1,11 +1,8 @@
 """Values from -p and -f are data of the default's kind."""
 
 import pytest
+from internals import UsageError, parse_value, read_defaults, read_values
 from nbformat.v4 import new_code_cell, new_notebook
-
-from agemodels._cli.errors import UsageError
-from agemodels._cli.parameters import parse_value, read_defaults
-from agemodels._cli.values_file import read_values
 
 
 @pytest.mark.parametrize(

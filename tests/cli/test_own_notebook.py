@@ -8,10 +8,10 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from internals import main
 from nbformat.v4 import new_code_cell, new_notebook
 
 import agemodels as am
-from agemodels._cli import main
 
 CHECKS = """\
 from pathlib import Path

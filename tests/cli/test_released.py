@@ -10,12 +10,8 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from internals import find_papers, main, own_files, read_defaults
 from nbformat.v4 import new_code_cell, new_markdown_cell
-
-from agemodels._cli import main
-from agemodels._cli.ownership import own_files
-from agemodels._cli.parameters import read_defaults
-from agemodels._cli.shipped import find_papers
 
 ROOT = Path(__file__).parents[2]
 RELEASE = Path(__file__).parent / "release_0_1"

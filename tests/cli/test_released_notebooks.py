@@ -10,8 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
-
-from agemodels._cli import main
+from internals import main
 
 STORED = sorted(Path(__file__).with_name("release_fd587c2").glob("*.notebook"))
 

@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from internals import limit_unpacked_bytes
 
 import agemodels as am
 
@@ -188,7 +189,7 @@ def test_large_file_is_refused(tmp_path, read):
 
 
 def test_workbook_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("agemodels._data.sheet._MOST_UNPACKED_BYTES", 1000)
+    limit_unpacked_bytes(monkeypatch, 1000)
     with zipfile.ZipFile(tmp_path / "book.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * 1001)
     with pytest.raises(ValueError, match="unpacks to more than the limit"):

@@ -7,10 +7,9 @@ import re
 import matplotlib.pyplot as plt
 import pytest
 from display_models import AWKWARD, MODELS
+from internals import arrows_of, number, text
 
 import agemodels as am
-from agemodels._display.diagram import arrows_of
-from agemodels._display.notation import number, text
 
 
 def lines(name):
@@ -98,7 +97,7 @@ def test_arrows_are_the_flows_that_carry_something():
         am.Transition("W", "S", 0),
     ]
     model = am.Model(["S", "I", "W"], flows)
-    assert arrows_of(model._system, model.flows) == [
+    assert arrows_of(model) == [
         (None, "S", "entry or exit", "$5$"),
         ("S", "I", "infection", "by W"),
         ("I", "S", "transition", r"$0.75\ \mathrm{at}\ a = 3$"),
@@ -109,7 +108,7 @@ def test_arrows_are_the_flows_that_carry_something():
 
 def test_arrows_carry_labels_feedbacks_and_kept_ages():
     def labels(name):
-        arrows = arrows_of(MODELS[name]._system, MODELS[name].flows)
+        arrows = arrows_of(MODELS[name])
         return {(arrow.source, arrow.target): arrow.label for arrow in arrows}
 
     assert labels("feedback")["I", "V"] == r"$\pi$"

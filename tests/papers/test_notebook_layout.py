@@ -7,11 +7,8 @@ import sys
 from pathlib import Path
 
 import pytest
+from internals import find_papers, read_defaults, released
 from paper_notebook import read
-
-from agemodels._cli import released
-from agemodels._cli.parameters import read_defaults
-from agemodels._cli.shipped import find_papers
 
 ROOT = Path(__file__).parents[2]
 # The numbered results and figures of each paper, less most lemmas that it quotes from textbooks.

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import paper_notebook
 import pytest
-from scipy import integrate, stats
+from ode_reference import solve_ode
+from scipy import stats
 
 import agemodels as am
 from agemodels.papers import sivs_multigroup as paper
@@ -101,7 +102,7 @@ def test_three_groups_follow_the_linear_chain_ode():
 
     S, I, t = np.array([50.0, 150, 90]), np.array([1.0, 0, 0]), np.linspace(0, 40, 9)
     start = np.ravel([S, I, 0 * S, I / B, 0 * S])
-    exact = integrate.solve_ivp(slopes, (0, 40), start, "DOP853", t, rtol=1e-11, atol=1e-12).y
+    exact = solve_ode(slopes, start, t)
     beta = [lambda a, scale=scale: paper.y(a, 2, scale) for scale in B]
     model = paper.model(
         b=b, mu=mu, p=p, gamma=gamma, epsilon=epsilon, beta=beta, contact=c, a_max=math.inf

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import paper_notebook
 import pytest
+from ode_reference import solve_ode
 from scipy import integrate, special, stats
 
 import agemodels as am
@@ -65,8 +66,7 @@ def test_equilibria_and_characteristic_equations_match_the_ode(at):
 def test_constant_rates_and_a_two_argument_kernel_give_the_ode():
     model = sveir.model(**{**CONSTANT, "K": lambda a, b: 0.03 * (1 + b) * np.exp(-a * (1 + b))})
     start, t = [50.0, 5, 1, 2, 0], np.linspace(0, 40, 9)
-    options = {"t_eval": t, "rtol": 1e-11, "atol": 1e-12}
-    exact = integrate.solve_ivp(lambda _, y: ode(y), (0, 40), start, **options).y
+    exact = solve_ode(lambda _, y: ode(y), start, t)
     run = model.simulate(dict(zip("SVEIR", start, strict=True)), t, rtol=1e-8)
     errors = np.abs([run[name] for name in "SVEIR"] - exact)
     assert np.all(errors <= 1e-7 * exact.max(axis=1, keepdims=True))

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import paper_notebook
 import pytest
+from ode_reference import solve_ode
 from scipy import integrate
 
 import agemodels as am
@@ -37,9 +38,8 @@ def test_constant_rates_give_the_textbook_ode(name):
         return 20 - 0.11 * S - new + 0.03 * V, 0.09 * S - 0.05 * V, new - 0.1 * I, 0.08 * I - R / 50
 
     t, start = [0, 5, 30, 200], {"S": 900, "V": 40, "I": 10, "R": 0}
-    ode = integrate.solve_ivp(rates, (0, 200), sizes(start), "DOP853", t, rtol=1e-11, atol=1e-11)
     run = paper.model(f=name, beta=beta, alpha=0.03, gamma=0.08).simulate(start, t, rtol=1e-8)
-    assert sizes(run) == pytest.approx(ode.y, abs=1e-5)
+    assert sizes(run) == pytest.approx(solve_ode(rates, sizes(start), t), abs=1e-5)
 
 
 def test_the_model_survives_pickling():

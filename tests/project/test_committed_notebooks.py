@@ -5,12 +5,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
-
-from agemodels._cli.copying import copy_notebooks
-from agemodels._cli.execute import read_notebook
-from agemodels._cli.parameters import read_defaults
-from agemodels._cli.shipped import find_papers
-from agemodels._cli.tidy import faults
+from internals import copy_notebooks, faults, find_papers, read_defaults, read_notebook
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = [

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from lessons import lesson, screen
 from matplotlib.colors import to_hex
+from ode_reference import solve_ode
 from scipy import integrate, signal
 
 
@@ -70,8 +71,7 @@ def test_the_clinic_makes_lasting_waves_as_its_ode_does(taught):
         return 0.2 * (1 - S) - 3.5 * S * I, 3.5 * S * I - I - 2 * I / (1 + I / 0.04)
 
     (times, cases), _ = curves(taught.figures[2])
-    ode = integrate.solve_ivp(slopes, (0, 100), (0.6, 0.05), t_eval=times, rtol=1e-10, atol=1e-13)
-    assert cases == pytest.approx(ode.y[1], abs=1e-5)
+    assert cases == pytest.approx(solve_ode(slopes, (0.6, 0.05), times)[1], abs=1e-5)
     peaks = cases[signal.find_peaks(cases)[0]]
     assert peaks[-1] == pytest.approx(peaks[-2], rel=0.01)
     assert taught.figures[2].axes[0].lines[1].get_linestyle() == "--"

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from lessons import lesson, screen
-from scipy import integrate, linalg, signal
+from ode_reference import solve_ode
+from scipy import linalg, signal
 
 
 @pytest.fixture(scope="module")
@@ -51,8 +52,8 @@ def test_both_cycles_solve_the_odes_and_the_run_settles_on_the_longer(taught):
 
     for cycle in (taught.biennial, taught.yearly):
         start = cycle.run["S"][0], cycle.run["I"][0]
-        ode = integrate.solve_ivp(slopes, (0, cycle.period), start, "DOP853", rtol=1e-11, atol=0)
-        assert ode.y[:, -1] == pytest.approx(start, rel=1e-6)
+        end = solve_ode(slopes, start, [cycle.period], atol=0)[:, -1]
+        assert end == pytest.approx(start, rel=1e-6)
     assert taught.biennial.stable and not taught.yearly.stable
     assert taught.run["I"][-1] == pytest.approx(taught.biennial.run["I"][0], rel=0.02)
     assert [line.get_linestyle() for line in taught.figures[3].axes[0].lines] == ["-", "--"]

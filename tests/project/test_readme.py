@@ -4,10 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
-
-from agemodels._cli.execute import read_notebook
-from agemodels._cli.shipped import find_papers
-from agemodels.checks._claim import SEVERITIES
+from internals import SEVERITIES, find_papers, read_notebook
 
 ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text("utf-8")

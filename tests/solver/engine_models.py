@@ -1,7 +1,7 @@
-"""Models and independent solutions that the solver's tests share."""
+"""Models and assertions that the solver's tests share."""
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import stats
 
 import agemodels as am
 
@@ -55,14 +55,6 @@ def leaky_vaccine():
             am.Transition("S", "V", 0.05),
         ],
     )
-
-
-def solve_ode(slope, start, times, method="DOP853", atol=1e-16):
-    solution = integrate.solve_ivp(
-        slope, (0, times[-1]), start, method, times, rtol=1e-13, atol=atol
-    )
-    assert solution.success
-    return solution.y
 
 
 def assert_honest(run, exact, rtol, slack=2e-12):

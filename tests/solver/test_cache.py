@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from internals import COMPILED_CONSTANTS, cache, jit, steps
 
 import agemodels
-from agemodels._numerics import cache, jit
 
 PACKAGE = Path(agemodels.__file__).parent
 FILES = {
@@ -18,11 +18,11 @@ FILES = {
     "limits.py": "FACTOR = 2.0\n",
     "layout.py": "from typing import NamedTuple\nclass Pair(NamedTuple):\n a: float\n b: float\n",
     "inner.py": (
-        "from agemodels._numerics.jit import jit\nfrom agemodels.limits import FACTOR\n"
+        f"from {jit.__name__} import jit\nfrom agemodels.limits import FACTOR\n"
         "@jit\ndef scaled(x):\n return FACTOR * x\n"
     ),
     "outer.py": (
-        "from agemodels._numerics.jit import entry\nfrom agemodels.inner import scaled\n"
+        f"from {jit.__name__} import entry\nfrom agemodels.inner import scaled\n"
         "from agemodels.layout import Pair\n@entry\ndef first(pair):\n return scaled(pair.a)\n"
     ),
 }
@@ -34,9 +34,10 @@ PROGRAM = (
 
 @pytest.fixture
 def installed(tmp_path):
-    (tmp_path / "agemodels/_numerics").mkdir(parents=True)
+    folder = Path(jit.__file__).parent
+    (copy := tmp_path / folder.relative_to(PACKAGE.parent)).mkdir(parents=True)
     for name in ("__init__.py", "jit.py", "cache.py"):
-        shutil.copy(PACKAGE / "_numerics" / name, tmp_path / "agemodels/_numerics")
+        shutil.copy(folder / name, copy)
     for name, text in FILES.items():
         (tmp_path / "agemodels" / name).write_text(text)
     return tmp_path
@@ -141,13 +142,8 @@ def test_only_the_versions_used_last_are_kept(tmp_path, monkeypatch):
     assert kept == {"notes", *versions, *(f"{version}_numba" for version in versions)}
 
 
-@pytest.mark.parametrize(
-    ("module", "name", "value"),
-    [("polynomials", "TERMS", 8), ("implicit", "_LEAK", 1.0), ("lookup", "TERMS", 8)],
-)
+@pytest.mark.parametrize(("module", "name", "value"), COMPILED_CONSTANTS)
 def test_the_real_fingerprint_reaches_constants_in_other_files(module, name, value, monkeypatch):
-    from agemodels._solver.compiled import steps
-
     before = cache.fingerprint(steps.__name__)
-    monkeypatch.setattr(f"agemodels._solver.compiled.{module}.{name}", value)
+    monkeypatch.setattr(module, name, value)
     assert cache.fingerprint(steps.__name__) != before

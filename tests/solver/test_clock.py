@@ -5,9 +5,11 @@ import pickle
 
 import numpy as np
 import pytest
-from engine_models import assert_honest, gamma, solve_ode
+from engine_models import assert_honest, gamma
 from grid_reference import simulate_strictly
+from internals import follows_cohorts, steps_and_last_cells, steps_taken
 from numpy.testing import assert_allclose
+from ode_reference import solve_ode
 from scipy import stats
 
 import agemodels as am
@@ -80,7 +82,7 @@ def test_travel_with_a_waiting_time_meets_the_reference():
 def test_travel_at_constant_rates_is_an_ode_and_still_has_ages():
     model, ages = patches(0.2), np.array([0.5, 3, 20])
     run = simulate_strictly(model, {"S": [500, 1000], "I": [1, 0]}, [50, *(50 - ages)][::-1])
-    assert not run._solution.layout.families
+    assert not follows_cohorts(run)
     assert_allclose(run["I"][-1], [7.152446068, 2.162458991], rtol=1e-7)
     # A case is in the other patch with the chance of a chain with two states.
     new = run.flow("S", "I")[-2::-1]
@@ -234,7 +236,7 @@ def test_steps_outgrow_the_time_that_a_case_lasts(rtol):
     exact = solve_ode(slope, [1, 1e-3, 0, 1e-3, 0, 0, 0], times)
     run = simulate_strictly(model, {"S": 1, "I": 1e-3}, times, rtol)
     assert_honest(run, dict(zip("SIQ", exact, strict=False)), rtol, slack=1e-10)
-    assert len(run._solution.edges) < 200
+    assert steps_taken(run) < 199
 
 
 @pytest.mark.parametrize("season", [0, 0.5], ids=["steady", "forced"])
@@ -262,19 +264,12 @@ def test_a_fast_loss_on_a_slow_clock(season, slope):
 
 def test_the_cells_of_a_fading_vaccine_stay_few():
     """Otherwise the cost of a run would grow as the square of its length."""
-    from agemodels._solver.layout import Layout
-    from agemodels._solver.march import March
-    from agemodels._solver.workspace import Settings
-    from agemodels._system.state import as_state
-
     flows = [
         Inflow("V", 1, forcing=lambda t: 1 + np.sin(t)),
         Transition(
             "V", None, lambda a: 1e-3 * (1 - np.exp(-a / 5)), forcing=lambda t: 2 + np.cos(t)
         ),
     ]
-    system = am.Model(["V"], flows)._system
-    layout = Layout(system, as_state(system, {}), 0.0, 2000.0, 1e-6)
-    march = March(layout, Settings(10, 1e-7))
-    assert len(march.run().record.times) > 300
-    assert len(march.followers[0].cells) < 30
+    steps, cells = steps_and_last_cells(am.Model(["V"], flows), 2000.0)
+    assert steps > 300
+    assert cells < 30

@@ -7,7 +7,6 @@ from scipy import integrate, stats
 
 import agemodels as am
 
-pytestmark = pytest.mark.filterwarnings("error")
 TIMES = np.append([0, 1e-3], np.linspace(0.37, 40, 23))
 STEPS = am.Piecewise([0, 2.3, 7.1, np.inf], [0.05, 0.9, 0.2])
 

@@ -2,14 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from internals import steps_taken
+from ode_reference import solve_ode
+from scipy import stats
 
 import agemodels as am
-
-
-def solved(slopes, initial, times):
-    options = {"method": "DOP853", "t_eval": times, "rtol": 1e-12, "atol": 1e-14}
-    return integrate.solve_ivp(slopes, (0, times[-1]), initial, **options).y
 
 
 def test_virus_is_absorbed_by_the_cells_that_it_infects():
@@ -88,7 +85,7 @@ def test_feedback_on_every_kind_of_flow_in_groups(rtol):
         return (gains - death * y.reshape(4, 2)).ravel()
 
     times = np.linspace(0, 30, 61)
-    s, early, late, r = solved(slopes, [3, 4, 0.1, 0.2, 0, 0, 0, 0], times).reshape(4, 2, -1)
+    s, early, late, r = solve_ode(slopes, [3, 4, 0.1, 0.2, 0, 0, 0, 0], times).reshape(4, 2, -1)
     run = am.Model(list("SIR"), flows, 2).simulate({"S": [3, 4], "I": [0.1, 0.2]}, times, rtol)
     for name, exact in {"S": s, "I": early + late, "R": r}.items():
         assert np.abs(run[name] - exact.T).max() <= max(run.error, 2e-11) * exact.max()
@@ -107,7 +104,7 @@ def test_a_feedback_that_fades_into_round_off(rtol):
     flows = [am.Production("N", "N", 1, feedback=lambda n: 1 - n["N"] / 1000)]
     run = am.Model(["N"], flows).simulate({"N": 10}, 5000, rtol)
     assert run["N"] == pytest.approx(1000 / (1 + 99 * np.exp(-run.t)), abs=1000 * rtol)
-    assert len(run._solution.edges) < 100
+    assert steps_taken(run) < 99
 
 
 def test_a_feedback_that_switches_once():

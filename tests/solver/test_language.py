@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from grid_reference import reference, simulate_strictly, sizes, worst
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from ode_reference import solve_ode
+from scipy import special, stats
 
 import agemodels as am
 from agemodels import Death, Fixed, Infection, Inflow, Piecewise, Production, Table, Transition
@@ -130,11 +131,6 @@ def test_a_restart_continues_the_solution(name):
     assert worst(sizes(run, model), expected(name)[4:]) <= 1e-6
 
 
-def ode(derivative, start, times, method="DOP853"):
-    span = (0, times[-1])
-    return integrate.solve_ivp(derivative, span, start, method, times, rtol=1e-12, atol=1e-16).y.T
-
-
 def test_forced_groups_with_gamma_stages_reduce_to_odes():
     """gamma(2) is two stages in a row, and the weight exp(-a) a copy of them that decays."""
     contact, times = np.array(CONTACT), np.linspace(0, 60, 38)
@@ -154,7 +150,7 @@ def test_forced_groups_with_gamma_stages_reduce_to_odes():
         Transition("R", "S", 0.1),
     ]
     model = am.Model(list("SIR"), flows, 2)
-    y = ode(derivative, [99, 50, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0], times).reshape(-1, 6, 2)
+    y = solve_ode(derivative, [99, 50, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0], times).T.reshape(-1, 6, 2)
     run = simulate_strictly(model, {"S": [99, 50], "I": [1, 0]}, times, 1e-9)
     assert worst(sizes(run, model), np.stack([y[:, 0], y[:, 1] + y[:, 2], y[:, 5]], 1)) <= 1e-9
 
@@ -228,7 +224,10 @@ def test_rates_a_million_fold_apart():
     ]
     model, times = am.Model(list("SEI"), flows), np.linspace(0, 100, 101)
     run = simulate_strictly(model, {"S": 300, "I": 1}, times)
-    assert worst(sizes(run, model)[..., 0], ode(derivative, [300, 0, 1], times, "LSODA")) <= 1e-6
+    assert (
+        worst(sizes(run, model)[..., 0], solve_ode(derivative, [300, 0, 1], times, "LSODA").T)
+        <= 1e-6
+    )
 
 
 def test_a_second_wave_rises_from_a_deep_trough():
@@ -238,7 +237,7 @@ def test_a_second_wave_rises_from_a_deep_trough():
 
     flows = [Inflow("S", 2e-4), Death(2e-4), Infection("S", "I", {"I": 2}), Death(0.25, "I")]
     times = np.linspace(0, 1600, 1601)
-    s, log_i = ode(derivative, [1, math.log(1e-6)], times).T
+    s, log_i = solve_ode(derivative, [1, math.log(1e-6)], times)
     assert log_i.min() < math.log(1e-35) and log_i[1000:].max() > math.log(1e-2)
     model = am.Model(["S", "I"], flows)
     run = simulate_strictly(model, {"S": 1, "I": 1e-6}, times)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from internals import steps_taken
 from scipy import integrate, linalg, stats
 
 import agemodels as am
@@ -84,7 +85,7 @@ def test_a_thousand_pulses_in_groups_match_matrix_exponentials():
         period = waning @ back @ [[1 - share, 0, 0], [share, 1, 0], [0, 0, 1]]
         exact = np.linalg.matrix_power(period, count)[0, 0]
         assert run["S"][0, group] == pytest.approx(exact, abs=1e-8)
-    assert len(run._solution.edges) < 1.2 * count
+    assert steps_taken(run) + 1 < 1.2 * count
 
 
 def test_forcing_and_feedback_scale_the_share():

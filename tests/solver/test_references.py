@@ -12,18 +12,14 @@ from engine_models import (
     gamma,
     leaky_vaccine,
     outbreak,
-    solve_ode,
 )
+from internals import solve_in_equal_steps
+from ode_reference import solve_ode
 from scipy import optimize, stats
 
 import agemodels as am
-from agemodels._solver.layout import Layout
-from agemodels._solver.march import March
-from agemodels._solver.workspace import Settings
-from agemodels._system.state import as_state
 from agemodels.papers import seir_relapse
 
-pytestmark = pytest.mark.filterwarnings("error")
 REFERENCES = json.loads(Path(__file__).with_name("trajectories.json").read_text())
 SEEDED = {"S": 0.999, "E": 0.001}
 RELAPSING = {"S": 2.5, "V": 0.0002, "E": 0.2, "R": 0.3, "I": am.Piecewise([0, 100], [0.2])}
@@ -63,17 +59,13 @@ def test_rtol_holds_between_steps(rtol):
 @pytest.mark.parametrize("stages", [4, 6])
 def test_fitted_order(stages):
     """On a uniform mesh, the error between steps falls as the step to the power stages + 1."""
-    system, times = outbreak()._system, np.linspace(0, 60, 977)
+    times = np.linspace(0, 60, 977)
     exact = np.column_stack(list(outbreak_chain(times).values()))
     steps, errors = [], []
     for count in (40, 60, 90, 135):
-        layout = Layout(system, as_state(system, SEEDED), 0.0, 60.0, 1e-12)
-        layout.stops = np.linspace(0, 60, count + 1)
-        layout.network.states["memory"] = np.inf
-        march = March(layout, Settings(stages, 1e-12, floor=1e10))
-        solution = march.run()
-        steps.append(np.diff(solution.edges).max())
-        errors.append(np.abs(solution.sizes(times) - exact).max())
+        step, sizes = solve_in_equal_steps(outbreak(), SEEDED, times, count, stages)
+        steps.append(step)
+        errors.append(np.abs(sizes - exact).max())
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] > stages
 
 

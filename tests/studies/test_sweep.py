@@ -2,15 +2,13 @@
 
 import multiprocessing
 import os
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 
 import numpy as np
 import pytest
-import tqdm
 from analysis_models import backward, sir
+from internals import show_progress
 
 import agemodels as am
 
@@ -76,8 +74,7 @@ def test_measures_of_other_kinds():
 
 
 def test_the_progress_bar(capsys, monkeypatch):
-    monkeypatch.setattr(sys.modules["agemodels._studies.sweep"], "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))  # despite TQDM_DISABLE
+    show_progress(monkeypatch)
     am.sweep(sir, "r0", beta=[1, 2, 3], progress=False)
     assert capsys.readouterr().err == ""
     am.sweep(sir, "r0", beta=[1, 2, 3])

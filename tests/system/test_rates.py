@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from internals import apply, as_rate
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import agemodels as am
-from agemodels._language.forms import apply
-from agemodels._system.rates import as_rate
 
 AGES = np.array([0.5, 2.0, 3.5, 20.0])
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
+from internals import WaitingTime, integrates_its_density
 from scipy import stats
-
-from agemodels._system.rates import WaitingTime
 
 
 class DensityOnly(stats.rv_continuous):
@@ -35,7 +34,7 @@ def test_survival_keeps_its_digits_into_the_tail(given, same):
     ages = same.isf(np.exp(-folds[:4]))
     ages = np.append(ages, ages[-1] + (ages[-1] - ages[-2]) * folds[4:] / 20)
     wait = WaitingTime(given, "the wait")
-    assert wait._survival.__module__ == "agemodels._system.survival"
+    assert integrates_its_density(wait)
     assert wait.cumulative(ages) == pytest.approx(-same.logsf(ages), rel=1e-10)
 
 

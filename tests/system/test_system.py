@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from internals import system_of
 
 import agemodels as am
 
@@ -13,7 +14,7 @@ CONTACT = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], LABELS, LABELS)
 
 
 def system(*flows, groups=LABELS):
-    return am.Model(["S", "I"], flows, groups)._system
+    return system_of(am.Model(["S", "I"], flows, groups))
 
 
 def rates(*flows, **options):
@@ -83,6 +84,6 @@ def test_a_later_change_to_an_input_leaves_the_model_alone():
     model = am.Model(["S"], [am.Inflow("S", values), am.Death(series)], LABELS)
     values[0] = series["old"] = 9
     copy = pickle.loads(pickle.dumps(model))
-    assert [flux.rate.constant for flux in copy._system.fluxes] == [1, 2, 3, 4]
+    assert [flux.rate.constant for flux in system_of(copy).fluxes] == [1, 2, 3, 4]
     with pytest.raises(AttributeError):
         model.flows[0].rate = 5
