@@ -135,6 +135,11 @@ class Balance:
     def _denominator(self, transmission: Transmission) -> Expr:
         return Symbol(f"{transmission.denominator}^{self.mark}") if transmission.among else 1
 
+    def _exposed(self, term: Term) -> Expr:
+        """The people in a flux's source, weighted by its rate: for an incidence, its argument S."""
+        amount = self.amount(term.flux.source, term.rate)
+        return Symbol(f"{term.exposed}^{self.mark}") if term.exposed and amount != 0 else amount
+
     def force(self, term: Term) -> Expr:
         """The hazard of an infection, for a susceptibility of 1."""
         assert term.transmission
@@ -143,13 +148,15 @@ class Balance:
             return pressure
         if self.unknowns[term.flux.source] == 0:
             return Function(f"{term.incidence}_S")(0, pressure)
-        return Symbol(f"{term.force}^{self.mark}")
+        if term.force:
+            return Symbol(f"{term.force}^{self.mark}")
+        return self.flow(term) / self._exposed(term)
 
     def flow(self, term: Term) -> Expr:
         """The people who take a flux, per unit of time."""
         if term.flux.is_inflow:
             return term.rate.symbol
-        amount = self.amount(term.flux.source, term.rate)
+        amount = self._exposed(term)
         if term.transmission is None:
             return amount
         pressure = self.pressure(term.transmission)
@@ -175,7 +182,7 @@ class Balance:
         return self._hazard(state) * self.unknowns[state] + Add(*by_incidence)
 
     def environment(self) -> dict[Symbol, Expr]:
-        """Each denominator N, pressure J and force F, defined after those that it uses."""
+        """The definitions of N, J, W and F. Without infection, each uses only those before it."""
         found = {}
         for term in self._terms:
             if (transmission := term.transmission) is None:
@@ -185,7 +192,8 @@ class Balance:
             found[denominator] = Add(*map(self.amount, transmission.among))
             found[self.pressure(transmission)] = transmission.contact * Add(*amounts) / denominator
             if term.incidence and term.flux.flow in self._force_changes:
-                found[self.force(term)] = self.flow(term) / self.amount(term.flux.source, term.rate)
+                found[self._exposed(term)] = self.amount(term.flux.source, term.rate)
+                found[self.force(term)] = self.flow(term) / self._exposed(term)
         return {symbol: value for symbol, value in found.items() if isinstance(symbol, Symbol)}
 
     # A disturbance
@@ -216,7 +224,7 @@ class Balance:
         change = self._amount_change(term.flux.source, term.rate)
         if term.transmission is None:
             return change
-        point = self.amount(term.flux.source, term.rate), self.pressure(term.transmission)
+        point = self._exposed(term), self.pressure(term.transmission)
         by_pressure, by_amount = point
         if term.incidence:
             by_pressure = Function(f"{term.incidence}_J")(*point) if point[0] != 0 else 0
@@ -247,9 +255,8 @@ class Balance:
             if term.incidence is None:
                 gains.append(self._pressure_change(term.transmission))
             else:
-                exposed = term.flux.source, term.rate
-                excess = self._flow_change(term) - self.force(term) * self._amount_change(*exposed)
-                gains.append(excess / self.amount(*exposed))
+                at_same_force = self.force(term) * self._amount_change(term.flux.source, term.rate)
+                gains.append((self._flow_change(term) - at_same_force) / self._exposed(term))
         unknowns = [*self.changes, *self._force_changes.values()]
         return coefficients(losses, unknowns), coefficients(gains, unknowns)
 

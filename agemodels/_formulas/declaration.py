@@ -59,7 +59,8 @@ class Term(NamedTuple):
     """A flux in symbols. `shares` go to each target, and `is_new` says that they are new cases.
 
     An infection has a `transmission`, and its `rate` is the susceptibility. If it has an
-    `incidence`, which is the name of a function, then `force` names f(S, J) / S.
+    `incidence`, which is the name of a function, and its source has rates by age, then
+    `exposed` names W = ∫ σ(a) u(a) da, and `force` names f(W, J) / W.
     """
 
     flux: Flux
@@ -68,6 +69,7 @@ class Term(NamedTuple):
     is_new: bool
     transmission: Transmission | None = None
     incidence: str | None = None
+    exposed: str = ""
     force: str = ""
 
 
@@ -88,8 +90,8 @@ class Declaration:
         _refuse_what_is_not_covered(system)
         self.system, self.symbols = system, Equations.of(system, system.flows).symbols
         # The equations have a J and an N for each infection. Here, those that are equal are one.
-        self.symbols.release("J")
-        self.symbols.release("N")
+        for letter in "JNW":
+            self.symbols.release(letter)
         self.rates: dict[str, NamedRate] = {}
         self.functions: dict[str, UserFunction] = {}
         # A labelled rate stays in the formulas when its value happens to be 0.
@@ -100,6 +102,10 @@ class Declaration:
         }
         general = [f._replace(rate=UNIT) if f.rate.constant == 0 else f for f in kept.values()]
         self.roles = Roles(replace(system, fluxes=general))
+        self.aged = {stay.state for stay in system.stays if stay.aged}
+        for flow in system.flows:
+            if isinstance(flow, Infection) and flow.saturation:  # even with an infectivity of 0
+                self.aged.update(system.states(name)[0] for name in flow.by)
         # As in the equations, a first pass finds the letters that need numbers.
         self._names: dict[tuple[str, Hashable], str] = {}
         self._totals: Counter[str] = Counter()
@@ -111,8 +117,6 @@ class Declaration:
         self.transmissions = list(
             dict.fromkeys(term.transmission for term in self.terms.values() if term.transmission)
         )
-        self.aged = {stay.state for stay in system.stays if stay.aged}
-        self.aged |= {state for t in self.transmissions if t.saturation for state, _ in t.by}
         self.lam = sympy.Symbol(
             "lambda" if "lambda" not in self.rates else self.new_name("z", True)
         )
@@ -140,8 +144,10 @@ class Declaration:
         if flux.rate.constant != 1:
             rate = self._named(flux.flow, r"\sigma", flow.susceptibility, flux.rate)
         incidence = self._function("f", flow.incidence, flux.incidence)
-        force = self._unlabelled(flux.flow, "F") if incidence else ""
-        return Term(flux, rate, shares, is_new, self._transmission(flux), incidence, force)
+        names = []
+        if incidence and flux.source in self.aged:
+            names = [self._derived(flux.flow, letter) for letter in "WF"]
+        return Term(flux, rate, shares, is_new, self._transmission(flux), incidence, *names)
 
     def _transmission(self, flux: Flux) -> Transmission:
         flow: Any = self.system.flows[flux.flow]
@@ -157,11 +163,8 @@ class Declaration:
             contact = self._named(flux.flow, "c", flow.contact, as_rate(level, "the contact"))
         among = tuple(self.system.states(name)[0] for name in listed(flow.among or ()))
         parts = tuple(by), self._function("g", flow.saturation, checked), contact.symbol, among
-        # J or N may be a compartment as well.
-        J, N = (x + "cal" * any(c[0] == x for c in self.system.compartments) for x in "JN")
-        return Transmission(
-            *parts, self._unlabelled(parts, J), self._unlabelled(among, N) if among else ""
-        )
+        denominator = self._derived(among, "N") if among else ""
+        return Transmission(*parts, self._derived(parts, "J"), denominator)
 
     def _shares(self, flux: Flux) -> dict[int, Expr]:
         """A symbol for each share but the last, which is what remains."""
@@ -195,6 +198,11 @@ class Declaration:
                 else self.new_name(letter, self._totals[letter] == 1)
             )
         return self._names[letter, owner]
+
+    def _derived(self, owner: Hashable, letter: str) -> str:
+        """A name for a derived quantity. SymPy sets Jcal in script, apart from a compartment J."""
+        is_taken = any(name[0] == letter for name in self.system.compartments)
+        return self._unlabelled(owner, letter + "cal" * is_taken)
 
     def _function(self, letter: str, value: Any, function: UserFunction | None) -> str | None:
         if function is None:

@@ -69,7 +69,7 @@ class Formulas:
 
     @property
     def equilibrium(self) -> list[sympy.Eq]:
-        """The equations of an endemic state: one a compartment, and then those of N, J and F.
+        """The equations of an endemic state: one a compartment, and then those of N, J, W and F.
 
         A compartment's unknown is its size, such as S^*. If its rates vary with age, it is the
         rate of entry, such as b_I^*. Each equation has the departures on its left.

@@ -33,9 +33,11 @@ def latex(
     definitions = [_definition(name, integral, declaration) for name, integral in used.items()]
     definitions += [_survival(k, declaration) for k in sorted({i.state for i in used.values()})]
     parts = [
-        rf"$${text(title + ':')}$$" + "\n" + aligned([rows], []) for title, rows in blocks.items()
+        text(f"{title}:") + r" \\" + "\n" + aligned([rows], []).strip("$")
+        for title, rows in blocks.items()
     ]
-    return "\n".join([*parts, aligned([definitions], _notes(declaration))])
+    parts.append(aligned([definitions], _notes(declaration)).strip("$"))
+    return "$$\\begin{gathered}\n" + " \\\\[12pt]\n".join(parts) + "\n\\end{gathered}$$"
 
 
 def _latex(expression: Expr) -> str:
@@ -74,7 +76,8 @@ def _factors(expression: Expr) -> list[str]:
     short = sympy.Mul(*(x for x in factors if x not in long))
     pieces = [] if short == 1 else [f"({_latex(short)})" if short.is_Add else _latex(short)]
     for factor in long:
-        pieces += _bracketed(factor) if factor.is_Add else _pieces(factor)
+        first, *rest = _bracketed(factor) if factor.is_Add else _pieces(factor)
+        pieces += [r"\times " * bool(pieces) + first, *rest]
     return pieces
 
 
@@ -137,7 +140,7 @@ def _survival(state: int, declaration: Declaration) -> tuple[str, list[str]]:
 
 
 def _notes(declaration: Declaration) -> Rows:
-    notes = [("b", words("the rate at which people enter a compartment"))] * bool(declaration.aged)
+    notes = [("b_X", words("the rate at which people enter X"))] * bool(declaration.aged)
     if any(len(function.variables) == 2 for function in declaration.functions.values()):
         notes.append(("f_S, f_J", words("the derivatives of an incidence f(S, J)")))
     constants = {

@@ -91,10 +91,11 @@ def steady_values(balance: Balance, at: State) -> dict[str, float]:
             found[f"{transmission.denominator}^{balance.mark}"] = size
             pressure = pressure / size if size else 0.0
         found[f"{transmission.name}^{balance.mark}"] = pressure
-        if term.incidence:
+        if term.incidence and term.force:
             exposed = amount(term.flux.source, term.rate.rate)
             name = term.incidence if exposed else f"{term.incidence}_S"
             flow = _function(declaration.functions, name, [exposed, pressure])
+            found[f"{term.exposed}^{balance.mark}"] = exposed
             found[f"{term.force}^{balance.mark}"] = flow / (exposed or 1.0)
     return found
 
