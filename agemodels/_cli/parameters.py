@@ -89,7 +89,8 @@ def _from_yaml(node: yaml.Node, default: Any) -> Any:
         if isinstance(node, yaml.MappingNode):
             return {key: _from_yaml(item, example) for key, item in entries(node).items()}
         return [_from_yaml(item, example) for item in node.value]
-    if node.style or (isinstance(default, str) and node.value):
+    is_quoted_text = node.style and not isinstance(default, int | float)
+    if is_quoted_text or (isinstance(default, str) and node.value):
         return node.value
     if node.value.lower() in _YAML_WORDS:
         return _YAML_WORDS[node.value.lower()]

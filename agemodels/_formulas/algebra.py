@@ -7,6 +7,7 @@ into the strong components of its graph, so that what lies on no common cycle st
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from functools import cache
@@ -20,6 +21,8 @@ from agemodels._numerics.graphs import components_in_order
 # Factoring takes far longer with each further sum, and a long product seldom collapses anyway.
 _MOST_SUMS_TO_FACTOR = 4
 _MOST_TERMS_TO_FACTOR = 48
+# A longer sum would fill pages, and the determinant is then easier to read as it stands.
+_MOST_TERMS_TO_WRITE = 300
 
 
 class SpectralRadius(sympy.Function):
@@ -45,11 +48,17 @@ def determinant(losses: Matrix, gains: Matrix, rates: Collection[Expr]) -> Expr:
         if hazard.is_Add:
             sums[stand_in := sympy.Dummy()] = hazard
             matrix[k, k] = stand_in + (losses[k, k] - hazard) - gains[k, k]
-    factors = (_expanded_determinant(matrix[block, block]) for block in blocks(matrix))
-    return Mul(*(_collected(factor, sums, {*rates, *sums}) for factor in factors))
+    factors = []
+    for block in blocks(matrix):
+        try:
+            expanded = _expanded_determinant(matrix[block, block], _MOST_TERMS_TO_WRITE)
+            factors.append(_collected(expanded, sums, {*rates, *sums}))
+        except OverflowError:
+            factors.append(sympy.Determinant((losses - gains)[block, block].as_immutable()))
+    return Mul(*factors)
 
 
-def _expanded_determinant(matrix: Matrix) -> Expr:
+def _expanded_determinant(matrix: Matrix, most_terms: float = math.inf) -> Expr:
     """By minors, each found once, in a polynomial ring. The matrix is sparse, and none divides."""
     ring, entries = sympy.sring(list(matrix))
 
@@ -59,6 +68,8 @@ def _expanded_determinant(matrix: Matrix) -> Expr:
         for k, column in enumerate(columns):
             if entry := entries[first + column]:
                 total += (-1) ** k * entry * minor(columns[:k] + columns[k + 1 :])
+        if len(total) > most_terms:
+            raise OverflowError
         return total
 
     return minor(tuple(range(matrix.rows))).as_expr()

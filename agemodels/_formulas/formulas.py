@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sympy
 from sympy import Expr, Function, Symbol
 from sympy.core.function import AppliedUndef
@@ -112,12 +113,14 @@ class Formulas:
     def value(self, expression: Any, z: complex = 0, at: Any = None) -> Any:
         """The number that an expression stands for, at λ = `z`.
 
-        An equation gives its left side less its right, and a matrix an array. `at` is the
+        An equation gives its left side less its right, and a matrix or a list an array. `at` is the
         equilibrium that the symbols with a star refer to. For a closed population it also gives
         the people, such as ``{"S": 1000}``, who settle into the state without infection.
         """
         if not isinstance(z, numbers.Number):
             raise TypeError(f"z must be one real or complex number, not {z!r}.")
+        if isinstance(expression, list | tuple):
+            return np.array([self.value(item, z, at) for item in expression])
         expression = sympy.sympify(expression, strict=True)
         if isinstance(expression, sympy.Eq):
             expression = expression.lhs - expression.rhs

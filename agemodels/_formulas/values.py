@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from sympy import Expr
+from sympy import Determinant, Expr
 from sympy.core.function import AppliedUndef
 
 from agemodels._analysis.characteristic import _with_saturated
@@ -46,6 +46,8 @@ def evaluate(
             return number(value_of(part.name))
         if isinstance(part, SpectralRadius):
             return spectral_radius(number(part.args[0]))
+        if isinstance(part, Determinant):
+            return np.linalg.det(number(part.args[0])).item()
         arguments = [number(argument) for argument in part.args]
         if not isinstance(part, AppliedUndef):
             value = complex(part.func(*arguments) if arguments else part)

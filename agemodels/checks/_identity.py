@@ -70,6 +70,7 @@ def _exact(formula: Any) -> Any:
         formula = formula.lhs - formula.rhs
     if not isinstance(formula, sympy.Expr):
         raise TypeError(f"identical compares SymPy formulas, not {formula!r}")
+    formula = formula.replace(sympy.Determinant, lambda matrix: matrix.det(method="berkowitz"))
     if formula.has(sympy.nan, sympy.zoo):
         raise ValueError(f"{formula} is undefined: is there a division by 0?")
     decimals = {x: f"{float(x):.{_TYPED_DIGITS}g}" for x in formula.atoms(sympy.Float)}

@@ -19,6 +19,7 @@ K = sympy.Function("K")
         (sympy.Symbol("a", positive=True), a, 1),
         (K(a * (b + 1)), K(a * b + a), 1),
         (K(1 / (1 + a / b)), K(b / (a + b)), 1),
+        (sympy.Determinant(sympy.Matrix([[a, b], [1, K(x)]])), a * K(x) - b, 1),
         (sympy.sin(x) ** 2, 1 - sympy.cos(x) ** 2, 1),
         (sympy.Matrix([[a * (b + 1), 0]]), sympy.Matrix([[b + 1, 0]]), a),
     ],

@@ -75,6 +75,7 @@ def from_file(tmp_path, text, default, encoding="utf-8"):
     [
         ("x: 1e-2  # a day", 0.1, 0.01),
         ("x: 1E3", 2, 1000),
+        ("x: '3'", 2, 3),
         ("x: no", True, False),
         ("x: no", "bilinear", "no"),
         ("x: 1.10", "a", "1.10"),

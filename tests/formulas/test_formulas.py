@@ -111,6 +111,16 @@ def test_r0_of_several_types_has_a_closed_form_or_holds_the_matrix(links, form):
     assert f.value(f.next_generation) == pytest.approx(model.next_generation(), rel=1e-12)
 
 
+def test_a_determinant_too_long_to_read_is_left_as_a_matrix():
+    model = several_hosts(list(itertools.product(range(4), repeat=2)))
+    f, [endemic] = model.formulas(), model.endemic()
+    characteristic, root = f.characteristic(endemic=True), endemic.eigenvalues(8)[-1]
+    assert characteristic.has(sympy.Determinant) and f._repr_latex_()
+    at_root, nearby = (abs(f.value(characteristic, z, endemic)) for z in (root, 1.01 * root))
+    assert at_root < 1e-8 * nearby
+    assert f.value(f.equilibrium, at=endemic) == pytest.approx(0, abs=1e-9)
+
+
 def test_no_two_things_share_a_name():
     f = am.Model(
         ["T", "T*", "free virus"],

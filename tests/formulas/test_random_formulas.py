@@ -34,6 +34,7 @@ def assert_roots(f, characteristic, state):
         assert abs(f.value(characteristic, root, state)) < 1e-3 * np.abs(around).min()
 
 
+@pytest.mark.filterwarnings("ignore:no characteristic root")
 @pytest.mark.parametrize("ages", [False, True])
 def test_r0_equilibria_and_roots(ages):
     compared = 0
