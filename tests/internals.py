@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import tqdm
 
-from agemodels._analysis import roots
+from agemodels._analysis.spectrum import roots
 from agemodels._cli import main, refresh, released
 from agemodels._cli.copying import copy_notebooks
 from agemodels._cli.errors import UsageError
@@ -90,7 +90,7 @@ def show_progress(monkeypatch, at_once=True):
 
 def lose_every_root(monkeypatch):
     """Roots are still counted, but none is located."""
-    monkeypatch.setattr(roots._Search, "_accept", lambda *_: None)
+    monkeypatch.setattr(roots._BlockRoots, "_accept", lambda *_: None)
     monkeypatch.setattr(roots, "_MOST_SPLITS", 3)
 
 

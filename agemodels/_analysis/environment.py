@@ -1,225 +1,259 @@
-"""How a population sets the dials, and how they respond to a small change in it.
+"""How a population sets its environment, and how that responds to a small change.
 
-An infection's force is λ = φ · f(S, J)/S, with J its pressure, f its incidence and φ its feedback.
+The environment has the force λ of each infection, and then each feedback factor φ. A force is
+
+    λ = φ · f(S, J)/S,      J = Σ weight · infectiousness / denominator,
+
+with f the incidence, S the susceptibles and J the pressure. The *infectiousness* of a state is the
+value of one of the system's infectivities.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.slopes import feedback_slopes, force_slopes
+from agemodels._analysis.age_structure import AgeStructure
+from agemodels._analysis.derivatives import feedback_slopes, force_slopes
+from agemodels._analysis.survival.saturation import saturated_integrals
 from agemodels._language.forms import Array
 from agemodels._numerics.matrices import sum_by, with_one
+from agemodels._numerics.tolerances import ENDLESS
 from agemodels._system.functions import TRIAL_SIZES, Feedback, trial_populations
 
-if TYPE_CHECKING:
-    from agemodels._analysis.network import Network
+_EMPTY = 1e-150  # a denominator below this is empty: its square would underflow
 
 
-class Terms(NamedTuple):
-    """J = weights @ (reading / crowd). Each term's `crowd` is a row of `Environment.crowds`."""
+class PressureTerms(NamedTuple):
+    """J = `weights` (infection, term) @ (infectiousness / denominator), each indexed by (term,)."""
 
     weights: Array
-    reading: np.ndarray
-    crowd: np.ndarray
+    infectivity: np.ndarray
+    denominator: np.ndarray
 
 
-class Environment:
-    """The readings, pressures, forces and feedbacks of a network."""
+class Slopes(NamedTuple):
+    """The derivatives of the environment. Those through the infectiousness are kept apart."""
 
-    def __init__(self, network: Network) -> None:
-        self.network, self.infections = network, network.infections
-        readings = network.system.infectivities
-        pairs = [(r.state, network.channel(r.state, r.weight)) for r in readings]
-        self.read_state, self.read_channel = np.array(pairs, dtype=int).reshape(-1, 2).T
-        self.saturated = [k for k, reading in enumerate(readings) if reading.saturation]
-        pairs = [(f.source, network.channel(f.source, f.rate)) for f in self.infections]
-        self.victim, self.risk_channel = np.array(pairs, dtype=int).reshape(-1, 2).T
-        constants = (flux.rate.constant for flux in self.infections)
-        self.risk_gain = np.array([1.0 if c is None else c for c in constants])
-        self.bent = [(k, f.incidence) for k, f in enumerate(self.infections) if f.incidence]
-        self.feedbacks: dict[Feedback, tuple[list[int], list[int]]] = {}  # its factors and groups
-        for k, (function, group) in enumerate(network.factors):
+    by_integral: Array  # (component, kernel)
+    by_infectiousness: Array  # (infection, infectivity)
+
+
+class Coupling:
+    """The pressures, forces and feedbacks of a model.
+
+    In the methods, `integrals` is (..., kernel), `infectiousness` (..., infectivity), `sizes`
+    (..., state) and `factors` (..., factor).
+
+    Attributes
+    ----------
+    infecting_state, infecting_kernel : (infectivity,)
+    source, source_kernel : (infection,)
+        The state that each infection takes people from, and the kernel of its S.
+    saturated, nonlinear : dicts
+        The saturation of each infectivity that has one, and likewise the incidence of infections.
+    feedbacks : {feedback: (places, groups)}
+        Which factors each function gives, and from which of its results.
+    witnesses : list of (state,)
+        Populations in which a feedback was found to act, though in no trial population.
+    """
+
+    def __init__(self, ages: AgeStructure) -> None:
+        self._ages, system = ages, ages.system
+        infectivities, infections = system.infectivities, system.infections
+        self.infecting_state = np.array([own.state for own in infectivities], dtype=int)
+        kernels = [ages.infectivity_kernel(k) for k in range(len(infectivities))]
+        self.infecting_kernel = np.array(kernels, dtype=int)
+        self.saturated = {k: g for k, (_, _, g) in enumerate(infectivities) if g}
+        self.source = np.array([flux.source for flux in infections], dtype=int)
+        self.source_kernel = np.array(
+            [ages.kernel(f.source, f.rate) for f in infections], dtype=int
+        )
+        self._susceptibility = np.array([flux.coefficient for flux in infections])
+        self.nonlinear = {k: flux.incidence for k, flux in enumerate(infections) if flux.incidence}
+        self.feedbacks: dict[Feedback, tuple[list[int], list[int]]] = {}
+        for k, (function, group) in enumerate(system.factors):
             places, groups = self.feedbacks.setdefault(function, ([], []))
             places.append(k)
             groups.append(group)
-        self.witnesses: list[Array] = []  # populations in which a feedback was found to act
+        self.witnesses: list[Array] = []
 
     @cached_property
     def factor_of(self) -> np.ndarray:
-        """The factor of each infection, or -1."""
-        factors, count = self.network.factors, len(self.infections)
-        return np.array(
-            [factors[f.feedback] - count if f.feedback else -1 for f in self.infections], dtype=int
+        """(infection,): the place of its feedback among the factors, or -1."""
+        system, forces = self._ages.system, self._ages.forces
+        places = [
+            system.factors[f.feedback] - forces if f.feedback else -1 for f in system.infections
+        ]
+        return np.array(places, dtype=int)
+
+    @cached_property
+    def terms(self) -> PressureTerms:
+        """All pressures as one matrix."""
+        pressures = [flux.pressure for flux in self._ages.system.infections if flux.pressure]
+        if not pressures:
+            return PressureTerms(np.zeros((0, 0)), *np.zeros((2, 0), dtype=int))
+        infectivities, weights, denominators = map(np.concatenate, zip(*pressures, strict=True))
+        rows = np.repeat(np.arange(len(pressures)), [len(p.weights) for p in pressures])
+        count = len(self.infecting_state)
+        # A term is a distinct pair of an infectivity and a denominator.
+        pairs, column = np.arange(count), infectivities
+        if denominators.max(initial=-1) >= 0:
+            pairs, column = np.unique(
+                (denominators + 1) * count + infectivities, return_inverse=True
+            )
+        matrix = sum_by(rows * len(pairs) + column, weights, len(pressures) * len(pairs))
+        denominator, infectivity = np.divmod(pairs, max(count, 1))
+        return PressureTerms(
+            matrix.reshape(len(pressures), len(pairs)), infectivity, denominator - 1
         )
 
     @cached_property
-    def terms(self) -> Terms:
-        """All pressures as one matrix."""
-        pressures = [flux.pressure for flux in self.infections if flux.pressure]
-        if not pressures:
-            return Terms(np.zeros((0, 0)), *np.zeros((2, 0), dtype=int))
-        readings, weights, crowds = map(np.concatenate, zip(*pressures, strict=True))
-        rows = np.repeat(np.arange(len(pressures)), [len(p.weights) for p in pressures])
-        if crowds.max(initial=-1) < 0:
-            pairs, column = np.arange(len(self.read_state)), readings
-        else:
-            pairs, column = np.unique(
-                (crowds + 1) * len(self.read_state) + readings, return_inverse=True
-            )
-        matrix = sum_by(rows * len(pairs) + column, weights, len(pressures) * len(pairs))
-        crowd, reading = np.divmod(pairs, max(len(self.read_state), 1))
-        return Terms(matrix.reshape(len(pressures), len(pairs)), reading, crowd - 1)
-
-    @cached_property
-    def crowds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a crowd, as named by `among`, and a channel that counts towards it."""
-        system, channel = self.network.system, self.network.channel
+    def denominator_kernels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a denominator and a kernel that counts towards it."""
         pairs = [
-            (k, channel(state, weight))
-            for k, (crowd, weight) in enumerate(system.denominators)
-            for state in crowd
+            (k, self._ages.kernel(state, weight))
+            for k, (states, weight) in enumerate(self._ages.system.denominators)
+            for state in states
         ]
-        crowd, channels = np.array(pairs, dtype=int).reshape(-1, 2).T
-        return crowd, channels
+        denominator, kernel = np.array(pairs, dtype=int).reshape(-1, 2).T
+        return denominator, kernel
 
-    def per_head(self, amounts: Array) -> Array:
-        """1 over the crowd of each term, and 0 where the crowd is empty."""
-        if not (count := len(self.network.system.denominators)):
-            return np.ones(len(self.terms.crowd))
-        crowds = with_one(sum_by(self.crowds[0], amounts[..., self.crowds[1]], count))
-        return (1 / np.where(crowds > 1e-150, crowds, np.inf))[..., self.terms.crowd]
+    def _per_head(self, integrals: Array) -> Array:
+        """(..., term): 1 over its denominator, and 0 where that is empty."""
+        if not (count := len(self._ages.system.denominators)):
+            return np.ones(len(self.terms.denominator))
+        denominator, kernel = self.denominator_kernels
+        totals = with_one(sum_by(denominator, integrals[..., kernel], count))
+        return (1 / np.where(totals > _EMPTY, totals, np.inf))[..., self.terms.denominator]
 
-    def readings(self, dials: Array, entries: Array, amounts: Array) -> Array:
-        """Every reading of the steady profiles."""
-        network, values = self.network, amounts[..., self.read_channel]
-        for k in self.saturated:
-            state, _, saturation = network.system.infectivities[k]
-            assert saturation is not None
-            values[..., k] = (
-                network.stay(state)
-                .saturated_integral(
-                    self.read_channel[k] - network.first[state],
-                    dials.reshape(-1, network.dials)[:, network.felt(state)],
-                    entries[..., state].ravel(),
-                    saturation,
-                )
-                .reshape(values.shape[:-1])
-            )
+    def infectiousness(self, environment: Array, entries: Array, integrals: Array) -> Array:
+        """That of the steady state with these `entries` (..., state), in `environment`."""
+        ages, values = self._ages, integrals[..., self.infecting_kernel]
+        for k, saturation in self.saturated.items():
+            state = self.infecting_state[k]
+            clock, kernel = ages.clock(state), self.infecting_kernel[k] - ages.first[state]
+            own = environment.reshape(-1, ages.components)[:, clock.components]
+            inflows = entries[..., state].ravel()
+            found = saturated_integrals(clock.survival, kernel, own, inflows, saturation)
+            values[..., k] = found.reshape(values.shape[:-1])
         return values
 
-    def susceptibles(self, amounts: Array) -> Array:
-        """The S of each infection."""
-        return amounts[..., self.risk_channel] * self.risk_gain
+    def susceptibles(self, integrals: Array) -> Array:
+        """(..., infection): S."""
+        return integrals[..., self.source_kernel] * self._susceptibility
 
-    def pressures(self, amounts: Array, readings: Array) -> Array:
-        """The J of each infection."""
-        return (readings[..., self.terms.reading] * self.per_head(amounts)) @ self.terms.weights.T
+    def pressures(self, integrals: Array, infectiousness: Array) -> Array:
+        """(..., infection): J."""
+        per_head = infectiousness[..., self.terms.infectivity] * self._per_head(integrals)
+        return per_head @ self.terms.weights.T
 
-    def forces(self, amounts: Array, pressures: Array) -> Array:
-        """The f(S, J)/S of each infection."""
-        if not self.bent:
+    def forces(self, integrals: Array, pressures: Array) -> Array:
+        """(..., infection): f(S, J)/S."""
+        if not self.nonlinear:
             return pressures
-        forces, people = pressures.copy(), np.maximum(self.susceptibles(amounts), 1e-100)
-        for k, incidence in self.bent:
+        forces, people = pressures.copy(), np.maximum(self.susceptibles(integrals), 1 / ENDLESS)
+        for k, incidence in self.nonlinear.items():
             forces[..., k] = incidence(people[..., k], pressures[..., k]) / people[..., k]
         return forces
 
-    def factors(self, sizes: Array) -> Array:
-        """Every feedback factor. One that is negative or NaN is an error that names its flow."""
-        factors = np.empty((*sizes.shape[:-1], len(self.network.factors)))
+    def environment(self, integrals: Array, infectiousness: Array, factors: Array) -> Array:
+        """(..., component): the environment that a population sets."""
+        forces = self.forces(integrals, self.pressures(integrals, infectiousness))
+        if not self.feedbacks:
+            return forces
+        return np.concatenate([forces * with_one(factors)[..., self.factor_of], factors], axis=-1)
+
+    def factors(self, sizes: Array, lenient: bool = False) -> Array:
+        """Every feedback factor. An invalid one is an error, or if `lenient` it is 0."""
+        factors = np.empty((*sizes.shape[:-1], len(self._ages.system.factors)))
         for function, (places, groups) in self.feedbacks.items():
-            factors[..., places] = function(sizes)[..., groups]
+            factors[..., places] = (function.lenient if lenient else function)(sizes)[..., groups]
         return factors
 
-    def trial_factors(self, sizes: Array) -> Array:
-        """The same, with 0 for an invalid one: a search tries populations that never occur."""
-        factors = np.empty((*sizes.shape[:-1], len(self.network.factors)))
+    def typical_factors(self, occupied: np.ndarray | None = None) -> Array:
+        """A positive value of each factor when only the `occupied` states hold people, or 0."""
+        occupied = np.ones(self._ages.size, dtype=bool) if occupied is None else occupied
+        factors = np.zeros(len(self._ages.system.factors))
         for function, (places, groups) in self.feedbacks.items():
-            factors[..., places] = function.lenient(sizes)[..., groups]
-        return factors
-
-    def typical_factors(self, live: np.ndarray) -> Array:
-        """A value of each factor when only `live` states hold people; 0 if it is never positive."""
-        factors = np.zeros(len(self.network.factors))
-        for function, (places, groups) in self.feedbacks.items():
-            factors[places] = function.typical(live | np.zeros(self.network.size, bool))[groups]
+            factors[places] = function.typical(occupied)[groups]
         for sizes in self.witnesses:
-            factors = np.where(factors > 0, factors, self.trial_factors(sizes * live))
+            factors = np.where(factors > 0, factors, self.factors(sizes * occupied, lenient=True))
         return factors
 
     def factors_by_density(self) -> Array:
         """(trial, factor): the distinct factors in even populations of many sizes."""
-        return np.unique(
-            self.trial_factors(np.outer(TRIAL_SIZES, np.ones(self.network.size))), axis=0
-        )
+        sizes = np.outer(TRIAL_SIZES, np.ones(self._ages.size))
+        return np.unique(self.factors(sizes, lenient=True), axis=0)
 
     def require_usable_feedbacks(self) -> None:
         """Raise the error of a feedback that is positive nowhere, and somewhere invalid.
 
         A search would take it for 0, and blame the model for what follows.
         """
-        idle = self.typical_factors(np.ones(1, dtype=bool)) == 0
+        idle = self.typical_factors() == 0
         for function, (places, _) in self.feedbacks.items():
             if idle[places].any():
-                function(trial_populations(self.network.size))
+                function(trial_populations(self._ages.size))
 
-    def watched(self) -> np.ndarray:
-        """The states that feedbacks have been seen to read so far."""
-        system = self.network.system
+    def read_states(self) -> np.ndarray:
+        """(state,): a mask of those that feedbacks have been seen to read so far."""
+        system = self._ages.system
         read = [any(name in f.seen for f in self.feedbacks) for name in system.compartments]
         return np.repeat(read, system.groups.count)
 
-    def dials(self, amounts: Array, readings: Array, factors: Array) -> Array:
-        """The dials that a population sets."""
-        forces = self.forces(amounts, self.pressures(amounts, readings))
-        if not self.feedbacks:
-            return forces
-        return np.concatenate([forces * with_one(factors)[..., self.factor_of], factors], axis=-1)
+    def met_states(self) -> np.ndarray:
+        """(state,): a mask of those that a case meets: as susceptibles, or in a denominator."""
+        met = np.zeros(self._ages.size, dtype=bool)
+        met[self.source] = met[self._ages.owner[self.denominator_kernels[1]]] = True
+        return met
 
-    def pressure_slopes(self, amounts: Array) -> Array:
-        """(infection, reading): the pressure per unit of each reading."""
-        terms = self.terms
-        if not self.network.system.denominators:
-            return terms.weights
-        return sum_by(terms.reading, terms.weights * self.per_head(amounts), len(self.read_state))
+    def factor_slopes(self, sizes: Array) -> Array:
+        """(factor, state): the derivatives of the feedbacks, at one population."""
+        slopes = np.zeros((len(self._ages.system.factors), self._ages.size))
+        for function, (places, groups) in self.feedbacks.items():
+            slopes[places] = feedback_slopes(function, sizes, self.read_states())[groups]
+        return slopes
 
     def slopes(
-        self, amounts: Array, readings: Array, factors: Array, sizes: Array
-    ) -> tuple[Array, Array]:
-        """The derivatives of the dials by each channel, and apart from those by each reading.
+        self,
+        integrals: Array,
+        infectiousness: Array,
+        factors: Array,
+        factor_slopes: Array,
+        raised_to: Array | None = None,
+    ) -> Slopes:
+        """The derivatives at one population, given those (factor, state) of its feedbacks.
 
-        Feedbacks stand at `factors`, and their slopes are taken at `sizes`. A force that nobody
-        is there to feel has no effect, and is given no slope.
+        If the infectiousness is `raised_to` another value, each incidence counts by its secant up
+        to there. A force that nobody is there to feel has no effect, and is given no slope.
         """
-        network, count = self.network, len(self.infections)
-        by_channel = np.zeros((network.dials, network.channels))
-        people, pressures = self.susceptibles(amounts), self.pressures(amounts, readings)
-        scale = with_one(factors)[self.factor_of] * (people > 0) if self.feedbacks else people > 0
-        by_pressure = scale.astype(float)
-        for k, incidence in self.bent:
-            if scale[k]:
-                by_people, by_pressure[k] = scale[k] * force_slopes(
-                    incidence, people[k], pressures[k]
+        ages, terms = self._ages, self.terms
+        by_integral = np.zeros((ages.components, ages.kernel_count))
+        people, pressures = self.susceptibles(integrals), self.pressures(integrals, infectiousness)
+        higher = pressures if raised_to is None else self.pressures(integrals, raised_to)
+        by_pressure = with_one(factors)[self.factor_of] * (people > 0)
+        for k, incidence in self.nonlinear.items():
+            if factor := by_pressure[k]:
+                by_people, slope = force_slopes(incidence, people[k], pressures[k], higher[k])
+                by_pressure[k] = factor * slope
+                by_integral[k, self.source_kernel[k]] = factor * by_people * self._susceptibility[k]
+        weights = terms.weights
+        if count := len(ages.system.denominators):
+            per_head, (denominator, kernel) = self._per_head(integrals), self.denominator_kernels
+            weights = sum_by(terms.infectivity, weights * per_head, len(self.infecting_state))
+            if pressures.any():  # More people in a denominator dilute the pressure.
+                dilution = terms.weights * infectiousness[terms.infectivity] * per_head**2
+                each = sum_by(terms.denominator + 1, dilution, count + 1)[:, 1 + denominator]
+                by_integral[: ages.forces] -= by_pressure[:, None] * sum_by(
+                    kernel, each, ages.kernel_count
                 )
-                by_channel[k, self.risk_channel[k]] = by_people * self.risk_gain[k]
-        if network.system.denominators and pressures.any():
-            terms, (crowd, channel) = self.terms, self.crowds
-            dilution = terms.weights * readings[terms.reading] * self.per_head(amounts) ** 2
-            by_crowd = sum_by(terms.crowd + 1, dilution, len(network.system.denominators) + 1)[
-                :, 1:
-            ]
-            by_channel[:count] -= by_pressure[:, None] * sum_by(
-                channel, by_crowd[:, crowd], network.channels
-            )
         if self.feedbacks:
-            by_size, watched = np.zeros((len(factors) + 1, network.size)), self.watched()
-            for function, (places, groups) in self.feedbacks.items():
-                by_size[places] = feedback_slopes(function, sizes, watched)[groups]
-            forces = self.forces(amounts, pressures) * (people > 0)
-            by_channel[:count, network.first[:-1]] += forces[:, None] * by_size[self.factor_of]
-            by_channel[count:, network.first[:-1]] = by_size[:-1]
-        return by_channel, by_pressure[:, None] * self.pressure_slopes(amounts)
+            forces = self.forces(integrals, pressures) * (people > 0) * (self.factor_of >= 0)
+            by_integral[: ages.forces, ages.size_kernel] += (
+                forces[:, None] * factor_slopes[self.factor_of]
+            )
+            by_integral[ages.forces :, ages.size_kernel] = factor_slopes
+        return Slopes(by_integral, by_pressure[:, None] * weights)

@@ -15,16 +15,17 @@ import numpy as np
 from sympy import Determinant, Expr
 from sympy.core.function import AppliedUndef
 
-from agemodels._analysis.characteristic import _with_saturated
-from agemodels._analysis.linearised import weighted
-from agemodels._analysis.slopes import slope, slope_at_zero
-from agemodels._analysis.stay import shared_stay
+from agemodels._analysis.age_structure import AgeStructure
+from agemodels._analysis.derivatives import slope, slope_at_zero
+from agemodels._analysis.survival.saturation import linearised_saturation, saturated_integrals
+from agemodels._analysis.survival.transfer import Source, Transfer, WholeTransfer, entrant
 from agemodels._formulas.algebra import SpectralRadius
 from agemodels._formulas.balance import Balance, Integral, Integrals
 from agemodels._formulas.declaration import Declaration
 from agemodels._numerics.matrices import spectral_radius
 from agemodels._numerics.tolerances import ENDLESS
 from agemodels._system.functions import UserFunction
+from agemodels._system.rates import as_hazard
 from agemodels._system.state import State
 
 
@@ -35,6 +36,7 @@ def evaluate(
     value_of: Callable[[str], complex | Expr],
 ) -> Any:
     """A number, or for a matrix an array. `value_of` a symbol's name may be another formula."""
+    ages = cache(lambda: AgeStructure(declaration.system))
 
     @cache
     def number(part: Any) -> Any:
@@ -52,7 +54,7 @@ def evaluate(
         if not isinstance(part, AppliedUndef):
             value = complex(part.func(*arguments) if arguments else part)
         elif part.name in integrals:
-            value = _integral(declaration, integrals[part.name], arguments)
+            value = _integral(declaration, ages(), integrals[part.name], arguments)
         else:
             value = _function(declaration.functions, part.name, arguments)
         if not np.isfinite(value):
@@ -79,7 +81,7 @@ def steady_values(balance: Balance, at: State) -> dict[str, float]:
     def amount(state: int, weight: Any, saturation: str | None = None) -> float:
         if state not in declaration.aged:
             return float(weight.constant * at._sizes[state])
-        return weighted(at._profile(state), weight, declaration.functions.get(saturation or ""))
+        return at._profile(state).integral(weight, declaration.functions.get(saturation or ""))
 
     found = unknown_values(balance, at)
     for term in declaration.terms.values():
@@ -123,50 +125,47 @@ def _function(functions: Mapping[str, UserFunction], name: str, arguments: list[
     return float(slope(along, np.array(point))) if point else slope_at_zero(along, function.label)
 
 
-def _integral(declaration: Declaration, integral: Integral, arguments: Sequence[Any]) -> complex:
+def _integral(
+    declaration: Declaration, ages: AgeStructure, integral: Integral, arguments: Sequence[Any]
+) -> complex:
     """One of the functions K, H and G."""
     weight, arguments = integral.weight.rate, list(arguments)
     saturation = declaration.functions.get(integral.saturation or "")
     z = 0.0 if integral.letter == "G" else arguments.pop(0)
     entry, forces = arguments.pop(0) if saturation else 1.0, np.array(arguments, dtype=float)
-    hazards = [term.flux.rate for term in declaration.exits(integral.state)]
-    acting = [] if integral.is_shifted else declaration.infections(integral.state)
-    exits = [rate for rate in hazards if rate.constant is None]
-    risks = [term.flux.rate for term in acting]
-    # A susceptibility is listed as a weight too, so that the table follows its shape.
-    weights = [w for w in dict.fromkeys([weight, *risks]) if w.constant is None and w not in exits]
-    stay = shared_stay(
-        sum(rate.constant or 0.0 for rate in hazards),
-        exits,
-        weights,
-        risks,
-        [weight] if saturation else [],
+    _, kernels, _, survival = ages.single_clock(integral.state)
+    # The declaration wraps an infectivity anew, so it is known by the user's own function.
+    given = [
+        getattr(rate, "function", rate)
+        for rate in (as_hazard(weight), *(ages.weights[k] for k in kernels))
+    ]
+    kernel = (
+        0 if weight.constant is not None else [own is given[0] for own in given[1:]].index(True)
     )
-    channel = 0 if weight.constant is not None else 1 + [*exits, *weights].index(weight)
+    # The components of a clock are its infections, in order. A shifted integral feels none.
+    infections = declaration.infections(integral.state)
+    environment = np.zeros(len(infections)) if integral.is_shifted else forces
     if integral.letter == "G":
         assert saturation
-        return stay.saturated_integral(channel, forces[None], np.array([entry]), saturation)[0]
+        return saturated_integrals(
+            survival, kernel, environment[None], np.array([entry]), saturation
+        )[0]
+    lifetimes = survival.lifetimes(environment[None])[0, :, 0]
     if integral.letter == "K" and not saturation and z == 0:  # also right for a heavy tail
-        total = stay.integrals(forces[None])[0, channel]
-        return total if total < ENDLESS else math.inf
+        return lifetimes[kernel] if lifetimes[kernel] < ENDLESS else math.inf
 
-    kinks = stay.kinks(forces, entry, saturation).tolist() if saturation and entry else []
-    tables = stay.tables(forces, kinks)
-    if saturation:
-        tables, channel = _with_saturated(tables, channel, entry, saturation), -1
-    tables = tables.only([channel])
-    if tables.cut and z.real < min(tables.abscissa(oscillating=False), 0):
-        raise ValueError(f"a Laplace transform diverges at {z:.4g}. Take z further to the right.")
-    entering, exposure = (
-        x[0] for x in tables.transform(np.array([z + 0j]), integral.letter == "H")
-    )
-    within, crossing = entering if integral.letter == "K" else exposure[integral.infection]
-    if tables.decay is None or not tables.beyond[0]:
-        return complex(within)
+    source = entrant(0, 0, 1)
     if integral.letter == "H":
-        crossing += (
-            math.exp(tables.log_survival[-1])
-            * tables.risks_beyond[integral.infection]
-            / tables.decay
-        )
-    return complex(within + tables.beyond[0] * crossing / (z + tables.decay))
+        (profile,) = survival.profiles(environment, np.ones(1), lifetimes[:1])
+        source = Source(0, profile, infections[integral.infection].flux.rate, np.ones(1))
+    slopes = (
+        {kernel: linearised_saturation(survival, environment, entry, saturation)}
+        if saturation
+        else {}
+    )
+    outputs, everyone = np.arange(len(kernels) + 1), np.ones(1, dtype=bool)
+    transfer = Transfer(survival, environment, environment, everyone, [source], 1, outputs, slopes)
+    transform = WholeTransfer(transfer, outputs[:-1] == kernel)
+    if survival.is_cut_off and z.real < min(transform.young.real_abscissa, 0):
+        raise ValueError(f"a Laplace transform diverges at {z:.4g}. Take z further to the right.")
+    return complex(transform(np.array([z + 0j])).item())

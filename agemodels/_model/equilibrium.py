@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from agemodels._analysis import lyapunov
-from agemodels._analysis.equilibria import require_bounded
-from agemodels._analysis.laplace import Complex
-from agemodels._analysis.steady import Steady
+from agemodels._analysis.equilibria.listing import require_bounded
+from agemodels._analysis.equilibria.steady import SteadyState
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
+from agemodels._numerics.filon import Complex
 from agemodels._numerics.progress import showing_progress
 from agemodels._system.state import Profile, State
 
@@ -29,7 +29,7 @@ class Equilibrium(State):
     ``eq["S"]`` is a size, and ``eq.density("I", ages)`` an age profile.
     """
 
-    def __init__(self, steady: Steady) -> None:
+    def __init__(self, steady: SteadyState) -> None:
         require_bounded(steady)
         super().__init__(steady.network.system, steady.sizes)
         self._steady = steady
@@ -46,7 +46,7 @@ class Equilibrium(State):
                 f"n, the number of roots, must be a whole number from 1 to 1000: {n!r}."
             )
         with showing_progress("eigenvalues"):
-            roots = self._steady.spectrum.rightmost(int(n))
+            roots = self._steady.roots(int(n))
         if not roots.size and self.abscissa > -np.inf:
             message = f"no characteristic root was found right of the abscissa, {self.abscissa:.4g}"
             warnings.warn(f"{message}: the longest stays set the pace.", AccuracyWarning, 2)
@@ -97,7 +97,7 @@ class Equilibrium(State):
             raise TypeError(f"run must be the result of model.simulate, not {type(run).__name__}.")
         if (theirs.compartments, theirs.groups.labels) != (ours.compartments, ours.groups.labels):
             raise ValueError("run comes from a model with other compartments or groups.")
-        values = lyapunov.along(self._steady, _course_of(run))
+        values = lyapunov.along(self._steady, _trajectory_of(run))
         if np.isinf(values[run.t > 0]).any():
             warnings.warn(
                 f"the functional is infinite up to t = {run.t[np.isinf(values)][-1]:g}, because "
@@ -112,7 +112,7 @@ class Equilibrium(State):
         return self._steady.profile(state)
 
 
-def _course_of(run: Run) -> lyapunov.Course:
+def _trajectory_of(run: Run) -> lyapunov.Trajectory:
     from agemodels._solver.density import Characteristics
 
     @cache
@@ -126,4 +126,6 @@ def _course_of(run: Run) -> lyapunov.Course:
         return (run._state_at(k)._profile(state) if lines(state).has_cohorts else Profile()).cohorts
 
     steps = run._solution.edges
-    return lyapunov.Course(run.t, run._sizes, steps, density, cohorts, lambda s: lines(s).initial)
+    return lyapunov.Trajectory(
+        run.t, run._sizes, steps, density, cohorts, lambda s: lines(s).initial
+    )

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 from numpy.typing import ArrayLike
 
-from agemodels._analysis import equilibria
+from agemodels._analysis.equilibria import listing
 from agemodels._analysis.generations import Invasion
-from agemodels._analysis.linearised import frozen
+from agemodels._analysis.linearisation import held
 from agemodels._analysis.network import Network
 from agemodels._analysis.seasons.invasion import SeasonalInvasion
 from agemodels._display.equations import Equations
@@ -21,7 +21,7 @@ from agemodels._model.equilibrium import Equilibrium
 from agemodels._numerics.progress import showing_progress
 from agemodels._system.flatten import flatten
 from agemodels._system.periods import checked_period
-from agemodels._system.state import as_state
+from agemodels._system.state import State, as_state
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -145,9 +145,7 @@ class Model:
         the state to which those people settle. Here `at` means the same.
         """
         with showing_progress("disease_free"):
-            return Equilibrium(
-                equilibria.disease_free(self._analysed(), self._people(at, population))
-            )
+            return Equilibrium(listing.disease_free(self._analysed(), self._people(at, population)))
 
     def endemic(self, at: Any = None, *, population: Any = None) -> list[Equilibrium]:
         """All equilibria with infection, stable or not, by rising prevalence. There may be none.
@@ -156,7 +154,7 @@ class Model:
         the equilibria other than extinction.
         """
         with showing_progress("endemic"):
-            found = equilibria.endemic(self._analysed(), self._people(at, population))
+            found = listing.endemic(self._analysed(), self._people(at, population))
         return [Equilibrium(steady) for steady in found]
 
     def formulas(self) -> Formulas:
@@ -189,26 +187,26 @@ class Model:
                     "next-generation matrix need a time-invariant model: build it without that, "
                     "or simulate it."
                 )
-            self._network = Network(system, self._flows)
+            self._network = Network(system)
         return self._network
 
-    def _people(self, at: Any, population: Any) -> Array | None:
-        """The size of each state in whichever of the two was given."""
+    def _people(self, at: Any, population: Any) -> State | None:
+        """Whichever of the two was given."""
         if at is not None and population is not None:
             raise TypeError(
                 "give at= or population=, not both. population= is the people of a closed model, "
                 "who settle first; in r0, at= is an exact state."
             )
         argument, given = ("population", population) if at is None else ("at", at)
-        return None if given is None else as_state(self._system, given, argument)._sizes
+        return None if given is None else as_state(self._system, given, argument)
 
     def _invasion(self, at: Any, population: Any) -> Invasion:
         network = self._analysed()
         network.roles.require_generations()
         if at is not None and population is None:
-            return Invasion(frozen(network, as_state(self._system, at, "at")))
+            return Invasion(held(network, as_state(self._system, at, "at")))
         with showing_progress("r0"):
-            return Invasion(equilibria.without_disease(network, self._people(at, population)))
+            return Invasion(listing.without_disease(network, self._people(at, population)))
 
     def _periodic_invasion(
         self, at: Any, population: Any, period: Any
@@ -219,8 +217,8 @@ class Model:
         if period is None or not (system.forced or system.pulses):
             return self._invasion(at, population)
         people = self._people(at, population)
-        held = None if at is None else as_state(system, at, "at")
-        return SeasonalInvasion(system, self._flows, period, held, people)
+        exact = None if at is None else as_state(system, at, "at")
+        return SeasonalInvasion(system, period, exact, people)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the flow diagram. Arrows carry the numbers and symbols of the typeset equations."""

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from agemodels._analysis import equilibria
-from agemodels._analysis.balance import NoDiseaseFreeState
+from agemodels._analysis.equilibria import listing
+from agemodels._analysis.equilibria.listing import NoDiseaseFreeState
+from agemodels._analysis.equilibria.steady import SteadyState
 from agemodels._analysis.generations import InfiniteR0, Invasion
 from agemodels._analysis.network import Network
-from agemodels._analysis.steady import Steady
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._model.equilibrium import Equilibrium
@@ -30,6 +30,7 @@ from agemodels._numerics.progress import showing_progress
 from agemodels._studies.continuation import Path, Place
 from agemodels._studies.diagram import Bifurcation, BifurcationPoint, Branch, BranchKind
 from agemodels._studies.parameters import Build, checked_bracket, crossings, varying
+from agemodels._system.state import State
 
 _SAMPLES = 25
 _MOST_UNSTABLE = 200
@@ -38,7 +39,7 @@ _EITHER_SIDE = 1e-6  # of the bracket: where the stability beside a threshold is
 _TOUCHING = 1e-2  # of the bracket and of each size's peak: how near a branch ends to another
 
 _Stop = tuple[float, Equilibrium, bool]  # value, equilibrium, stable
-_Problem = tuple[Network, Array | None]  # and the people of a closed model
+_Problem = tuple[Network, State | None]  # and the people of a closed model
 
 
 class _Curve(NamedTuple):
@@ -94,7 +95,9 @@ def bifurcation(
     def onsets() -> list[BifurcationPoint]:
         return [p for curve in curves for p in curve.points if p.kind == "transcritical"]
 
-    def trace(kind: BranchKind, search: Callable[..., list[Steady]], places: list[float]) -> None:
+    def trace(
+        kind: BranchKind, search: Callable[..., list[SteadyState]], places: list[float]
+    ) -> None:
         paths, pending, visited = list[Path](), list(places), set[float]()
         while pending:
             visited.add(q := pending.pop(0))
@@ -126,7 +129,7 @@ def bifurcation(
                 for q, changes in thresholds.items()
             ]
             curves.append(_Curve("disease-free", stops, crossed))
-        trace("endemic", equilibria.endemic, places)
+        trace("endemic", listing.endemic, places)
     branches = [_joined(curve, onsets(), high - low) for curve in curves]
     points = [
         replace(point, branch=branch)
@@ -145,11 +148,9 @@ def _warn_of_break(name: str, stops: list[_Stop]) -> None:
     )
 
 
-def _regulated_disease_free(network: Network, people: Array | None) -> list[Steady]:
+def _regulated_disease_free(network: Network, people: State | None) -> list[SteadyState]:
     """The disease-free states that solve a nonlinear equation. They can bifurcate as any other."""
-    return [
-        state for state in equilibria.healthy_states(network, people) if any(state.balance.counts)
-    ]
+    return [state for state in listing.healthy_states(network, people) if any(state.balance.counts)]
 
 
 def _plain_disease_free(
@@ -161,10 +162,10 @@ def _plain_disease_free(
     """
 
     @cache
-    def state(q: float) -> Steady | None:
+    def state(q: float) -> SteadyState | None:
         try:
-            found = equilibria.disease_free(*problem(q))
-            equilibria.require_bounded(found)
+            found = listing.disease_free(*problem(q))
+            listing.require_bounded(found)
         except NoDiseaseFreeState:
             return None
         return None if any(found.balance.counts) else found

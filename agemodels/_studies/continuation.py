@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.balance import Balance
+from agemodels._analysis.equilibria.balance import Balance
+from agemodels._analysis.equilibria.closed import People
+from agemodels._analysis.equilibria.steady import SteadyState
 from agemodels._analysis.network import Network
-from agemodels._analysis.steady import Steady
 from agemodels._language.forms import Array
 from agemodels._model.equilibrium import Equilibrium
+from agemodels._system.state import State
 
 _STRETCH = 16.0
 _LONGEST_STEP = 0.04
@@ -44,38 +46,42 @@ class Path:
     """
 
     def __init__(
-        self, problem: Callable[[float], tuple[Network, Array | None]], q: float, seed: Steady
+        self, problem: Callable[[float], tuple[Network, State | None]], q: float, seed: SteadyState
     ) -> None:
         @lru_cache(maxsize=8)
         def balance(q: float) -> Balance:
             network, people = problem(q)
-            return Balance(network, seed.balance.pattern, people, like=seed.balance)
+            return Balance(
+                network, seed.balance.support, People.of(network, people), like=seed.balance
+            )
 
         self.balance, self.seed, self.complete = balance, seed, True
-        forces, anchors, watched = balance(q).counts
-        self._telling = slice(forces + anchors or watched)  # unknowns whose fading ends a branch
+        forces, births, sizes = balance(q).counts
+        self._telling = slice(forces + births or sizes)  # unknowns whose fading ends a branch
         start = self._coordinates(q, seed)
         first = self._place(start, np.eye(len(start))[-1])
         onward, looped = self._follow(first)
         back = [] if looped else self._follow(first._replace(tangent=-first.tangent))[0]
         self.places = [*(p._replace(tangent=-p.tangent) for p in back[::-1]), first, *onward]
 
-    def _coordinates(self, q: float, state: Steady) -> Array:
-        logs = self.balance(q).pack(state.dials, state.entries, state.sizes)
+    def _coordinates(self, q: float, state: SteadyState) -> Array:
+        logs = self.balance(q).pack(state.environment, state.entries, state.sizes)
         return np.append(logs / _STRETCH, q)
 
-    def passes(self, q: float, state: Steady) -> bool:
+    def passes(self, q: float, state: SteadyState) -> bool:
         """Whether an equilibrium lies on this branch."""
         ours, theirs = self.seed.balance, state.balance
-        if np.any(ours.active != theirs.active) or np.any(ours.pattern.live != theirs.pattern.live):
+        if np.any(ours.unknown_forces != theirs.unknown_forces) or np.any(
+            ours.support.occupied != theirs.support.occupied
+        ):
             return False
         line = np.array([place.y for place in self.places])
         return _distance(self._coordinates(q, state), line) < 0.06 * _LONGEST_STEP
 
     def equilibrium(self, y: Array) -> Equilibrium:
         """The equilibrium at a place."""
-        steady = Steady(self.balance(y[-1]), _STRETCH * y[:-1])
-        steady.check_feedbacks()
+        steady = SteadyState(self.balance(y[-1]), _STRETCH * y[:-1])
+        steady.network.coupling.factors(steady.sizes)  # An invalid feedback raises its error.
         return Equilibrium(steady)
 
     def between(self, first: Place, second: Place, share: float) -> Array:
@@ -87,7 +93,7 @@ class Path:
         return y
 
     def _excess(self, logs: Array, q: float) -> Array:
-        return self.balance(q).excess(_STRETCH * logs[None])[0]
+        return self.balance(q).residual(_STRETCH * logs[None])[0]
 
     def _place(self, y: Array, heading: Array) -> Place:
         values = self._excess(y[:-1] + _NUDGE * np.eye(len(y), len(y) - 1, -1), y[-1])

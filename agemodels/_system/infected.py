@@ -85,7 +85,13 @@ class Roles:
         recruits = self._recruits | self._renewed
         hosts = recruits.intersection(flux.source for flux in self.system.infections)
         births = frozenset(self.births)
-        return list(_infected(births, self._parents, recruits, hosts, self._edges, routes))
+        found = _infected(births, self._parents, recruits, hosts, self._edges, routes)
+        sources = frozenset(flux.source for flux in self._infections)
+        if not recruits and sources - births and sources.issubset(found):
+            # A closed population has no recruits, but someone must be susceptible.
+            hosts = sources - births
+            found = _infected(births, self._parents, hosts, hosts, self._edges, routes)
+        return list(found)
 
     @property
     def infected_hosts(self) -> list[int]:

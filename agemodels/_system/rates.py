@@ -35,7 +35,7 @@ from agemodels._numerics.polynomials import (
     gauss_points,
     geometric_grid,
 )
-from agemodels._system.survival import integrated_survival
+from agemodels._system.survival import integrated_survival, is_by_subtraction
 
 _NO_POINTS = np.empty(0)
 _OUT_OF_RANGE = (ValueError, LookupError)  # what an interpolator or a list raises there
@@ -352,7 +352,7 @@ class WaitingTime(Rate):
         given = self.distribution
         if isinstance(given, StepDistribution):
             return given.edges.tobytes(), given.sf(given.edges).tobytes()
-        family = getattr(given, "dist", None)
+        family: Any = getattr(given, "dist", None)
         stats = sys.modules.get("scipy.stats")
         if family is None or type(family) is not type(getattr(stats, str(family.name), None)):
             return None
@@ -366,11 +366,16 @@ class WaitingTime(Rate):
 
     @cached_property
     def _survival(self) -> Callable[[Array], Array]:
-        """SciPy's own only where it has a formula: a classic family that defines its cdf."""
+        """SciPy's own only where it has a formula that keeps its digits far in the tail."""
         family = getattr(self.distribution, "dist", self.distribution)
         # Not logsf, which for most families looks up the median on every call.
         own = getattr(self.distribution, "sf", None) or self.distribution.ccdf
-        if hasattr(family, "sf") and "rv_continuous._cdf" not in repr(getattr(family, "_cdf", "")):
+        has_cdf = "rv_continuous._cdf" not in repr(getattr(family, "_cdf", ""))
+        if (
+            hasattr(family, "sf")
+            and has_cdf
+            and (self.end < math.inf or not is_by_subtraction(own))
+        ):
             return own
         return integrated_survival(self.log_density, self._start, self.end) or own
 

@@ -19,12 +19,16 @@ from agemodels._language.forms import (
     is_number,
     non_negative,
 )
-from agemodels._numerics.polynomials import gauss_points, geometric_grid
-from agemodels._system.rates import FunctionRate, as_rate
+from agemodels._numerics.polynomials import WEIGHTS, fit, gauss_points, geometric_grid, with_edges
+from agemodels._numerics.tolerances import TINY
+from agemodels._system.fluxes import UNIT
+from agemodels._system.functions import UserFunction
+from agemodels._system.rates import FunctionRate, Rate, as_rate
 from agemodels._system.system import System
 from agemodels._system.tables import TOO_ROUGH
 
 _NEGLIGIBLE_MASS = 1e-15  # the share of a density that may be left out, at its oldest ages
+_DENSITY_NOISE = 1e-14  # the round-off in a density, as a share of its peak
 _FIRST_REACH = 2.0**40  # a density is sought up to this age, which is 35,000 years in seconds
 _LAST_REACH = 2.0**80  # one that has not died away by here has infinite mass
 
@@ -46,6 +50,40 @@ class Profile(NamedTuple):
     def oldest(self) -> float:
         """The age of the oldest people."""
         return float(max(self.edges.max(initial=0.0), self.cohorts[:, 0].max(initial=0.0)))
+
+    def density_at(self, ages: Array) -> Array:
+        """The density at ages of any shape, and 0 outside its edges."""
+        values = np.zeros(ages.shape)
+        if self.edges.size and (inside := (ages >= self.edges[0]) & (ages <= self.edges[-1])).any():
+            values[inside] = self.density(ages[inside])
+        return values
+
+    def integral(
+        self, weight: Rate = UNIT, saturation: UserFunction | None = None, start: float = -1.0
+    ) -> float:
+        """∫ weight(a) saturation(u(a)) da above the age `start`. A saturation sees no cohort."""
+        ages, people = self.cohorts.T
+        total = 0.0 if saturation else float(weight(ages) @ (people * (ages > start)))
+        if len(self.edges) < 2 or self.edges[-1] <= start:
+            return total
+
+        def sample(points: Array) -> tuple[Array, float]:
+            density = np.maximum(self.density_at(points), 0.0)
+            values = weight(points) * (saturation(density) if saturation else density)
+            return values[None], _DENSITY_NOISE * float(values.max())
+
+        span = np.array([max(start, self.edges[0]), self.edges[-1]])
+        fitted = fit(sample, with_edges(span, np.append(self.edges, weight.breaks)))
+        return total + float(fitted.values[0] @ WEIGHTS @ np.diff(fitted.edges)) / 2
+
+    def as_cohorts(self, cuts: Array) -> Array:
+        """(cohort, 2): `cohorts`, and the density as more, by Gauss rules that end at `cuts`."""
+        if len(self.edges) < 2:
+            return self.cohorts
+        ages, weights = gauss_points(with_edges(self.edges, cuts))
+        people = weights * self.density_at(ages)
+        people *= (self.integral() - self.cohorts[:, 1].sum()) / max(people.sum(), TINY)
+        return np.vstack([self.cohorts, np.column_stack([ages[people > 0], people[people > 0]])])
 
 
 def checked_ages(ages: ArrayLike) -> Array:

@@ -1,4 +1,4 @@
-"""The survival function of a distribution that SciPy would integrate afresh at every age.
+"""The survival function of a distribution that SciPy has no good formula for.
 
 The density is resolved on pieces once. The survival at an age is then the mass of all later pieces,
 and one Gauss rule over the rest of its own. Nothing is subtracted, so a far tail keeps its digits.
@@ -13,7 +13,17 @@ import numpy as np
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import NODES, WEIGHTS, fit_with_breaks, geometric_grid, locate
 
-_OLDEST_AGE = 1e60
+_OLDEST_AGE = 1e60  # so far beyond any table that even a heavy tail has no mass left
+_WHOLE = 1e-4  # the distance from a whole number that a logarithm and its inverse can make
+_UNIT_MASS = 1e-12  # how near to 1 the integral of a density that was resolved must come
+
+
+def is_by_subtraction(survival: Callable[[Array], Array]) -> bool:
+    """Whether a survival function is 1 − cdf: its small values are then multiples of 2⁻⁵³."""
+    with np.errstate(all="ignore"):
+        units = survival(2.0 ** np.arange(-30, 130, 0.5)) * 2.0**53
+    small = units[(units > 0.5) & (units < 2.0**30)]
+    return len(small) > 2 and bool(np.abs(small - small.round()).max() < _WHOLE)
 
 
 def integrated_survival(
@@ -30,7 +40,7 @@ def integrated_survival(
     edges = fitted.edges
     masses = fitted.values[0] @ WEIGHTS * np.diff(edges) / 2
     beyond = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
-    if not abs(beyond[0] - 1) < 1e-12:
+    if not abs(beyond[0] - 1) < _UNIT_MASS:
         return None
 
     def survival(ages: Array) -> Array:

@@ -24,6 +24,7 @@ from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import (
     TERMS,
     TO_COEFFICIENTS,
+    Curve,
     Fit,
     Sampler,
     fit_with_breaks,
@@ -112,7 +113,7 @@ def survey(
     opaque = [rate for rate in rates if isinstance(rate, FunctionRate) and rate.opaque]
     limit, reach = min(horizon, OLDEST_AGE), max(_FIRST_REACH, 2 * oldest)
     reach = reach if opaque and limit > 4 * reach else limit
-    jumps = [[oldest], *(rate.breaks for own in losses for _, rate in own)]
+    jumps = [np.array([oldest]), *(rate.breaks for own in losses for _, rate in own)]
     while True:
         scans = {rate: rate.scan(reach) for rate in opaque}
         grid = geometric_grid(min(reach, 1.0) * _YOUNGEST, reach, 2)
@@ -132,7 +133,11 @@ def survey(
     if opaque:
         first = min(first, int(np.searchsorted(grid, min(reach, 1.0) / 4)))
     kept = np.unique(np.concatenate([[0], np.arange(max(first, 1), last - 1, 2), [last]]))
-    known = [events, *(rate.breaks for rate in rates), *(scan.breaks for scan in scans.values())]
+    known = [
+        np.array(events),
+        *(rate.breaks for rate in rates),
+        *(scan.breaks for scan in scans.values()),
+    ]
     breaks = np.unique(np.concatenate(known))
     breaks = breaks[breaks < grid[-1] * (1 - SAME_POINT)]
     return Survey(rates, grid[kept], hazard[kept], breaks, dict(scans.items()))
@@ -222,6 +227,16 @@ class RateTable(NamedTuple):
             series = self.series[:, piece[:, TERMS // 2]].transpose(1, 2, 0)
             values[:, inside] = np.maximum(basis @ series, 0.0).transpose(2, 0, 1)
         return values
+
+    def cumulative(self, ages: Array) -> Array:
+        """(rate, ...): the integrals from 0 to `ages` (...). They match the series to round-off."""
+        inside = np.minimum(ages, self.edges[-1])
+        totals = np.multiply.outer(self.beyond, ages - inside)
+        for total, series in zip(
+            totals[:, None], self.series if self.series.size else (), strict=False
+        ):
+            total += Curve(self.edges, series).integral(inside)
+        return totals
 
 
 def tabulate_rates(

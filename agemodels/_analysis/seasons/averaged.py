@@ -1,20 +1,18 @@
-"""A periodic model, as a time-invariant network and the seasons that scale its dials.
+"""A periodic model, as a time-invariant network and the seasons that scale its environment.
 
 Each forcing becomes a constant feedback, its mean, and each pulse a transition. That gives every
-seasonal flow a dial of its own, which `Season.scale` turns back into the true one. The averaged
-network itself is right only where no season reaches. Elsewhere it supplies first guesses.
+seasonal flow a component of its own, which `Season.scale` turns back into the true one. The
+averaged network itself is right only where no season reaches. Elsewhere it supplies first guesses.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from agemodels._analysis.network import Network
-from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import (
     TO_COEFFICIENTS,
@@ -39,7 +37,7 @@ _MISFIT, _NOISE = 1e-8, 1e-13  # in a forcing on one panel, as shares of its val
 
 
 class Season(NamedTuple):
-    """A dial is its average times `forcing`/`mean`. That of a pulse acts only at its `times`."""
+    """A component is its average times `forcing`/`mean`. A pulse acts only at its `times`."""
 
     forcing: Rate | None
     mean: float
@@ -47,7 +45,7 @@ class Season(NamedTuple):
     times: tuple[float, ...] = ()
 
     def scale(self, times: Array) -> Array:
-        """What multiplies the dial of the averaged model."""
+        """What multiplies the component of the averaged model."""
         values = self.forcing(times) if self.forcing else np.ones(times.shape)
         return values / self.mean if self.mean else 0 * values
 
@@ -75,31 +73,33 @@ class AveragedModel:
     Attributes
     ----------
     network : Network
-    seasons : {dial: Season}
-        Those of the dials that change with time.
-    pulsed : (dial,)
+    seasons : {component: Season}
+        Those of the components that change with time.
+    pulsed : (component,)
         Those that act only at instants.
     edges : array
         The times from 0 to `period` between which every forcing is smooth.
     """
 
-    def __init__(self, system: System, flows: Sequence[Flow], period: float) -> None:
+    def __init__(self, system: System, period: float) -> None:
         self.period, self.edges, self._system = period, np.array([0.0, period]), system
         self._means: dict[Rate, tuple[float, bool]] = {}
         self._scaled: dict[tuple[Season, Feedback | None], _Scaled] = {}
         self._season_of: dict[Feedback, Season] = {}
         fluxes = [self._averaged(flux) for flux in system.fluxes + system.pulses]
         averaged = replace(system, fluxes=fluxes, pulses=[])
-        self.network = network = Network(averaged, flows)
+        self.network = network = Network(averaged)
         # Who is infected is read off the true flows: a forcing is no feedback that cases set off.
-        network.roles = Roles(system, network._persistent)
+        network.roles = Roles(system, network.persistent)
         self.seasons = {
-            dial: self._season_of[flux.feedback.function]
-            for flux, dial in zip(network.fluxes, network.dial_of, strict=True)
+            component: self._season_of[flux.feedback.function]
+            for flux, component in network.modulation
             if flux.feedback and flux.feedback.function in self._season_of
         }
-        self.pulsed = np.zeros(network.dials, dtype=bool)
-        self.pulsed[[dial for dial, season in self.seasons.items() if season.times]] = True
+        self.pulsed = np.zeros(network.components, dtype=bool)
+        self.pulsed[[component for component, season in self.seasons.items() if season.times]] = (
+            True
+        )
 
     def _averaged(self, flux: Flux) -> Flux:
         if flux.schedule:
@@ -149,11 +149,6 @@ class AveragedModel:
             self._means[forcing] = mean, bool(varies)
             self.edges = with_edges(self.edges, _needed_edges(scan.curve))
         return self._means[forcing]
-
-    def name_of(self, dial: int) -> str:
-        """What messages call a flow that has this dial."""
-        network = self.network
-        return network.system.names[network.fluxes[network.dial_of.index(dial)].flow]
 
 
 def _needed_edges(curve: Curve) -> Array:

@@ -1,9 +1,9 @@
-"""The amounts in one state at each node, from its entries at each node.
+"""The integrals in one state at each node, from its entries at each node.
 
-Those who enter at the time s add k(a) e^(−za) G(s, a) to a channel at the time s + a. Here k is the
-kernel under the average dials, z discounts a growing wave, and G is what the seasons add: the share
-that escapes the pulses, times exp(−∫ σ(b) [dial(s + b) − its average] db) for each exit. Both times
-are integrated against the polynomials of the grid, which is Galerkin's method.
+Those who enter at the time s add k(a) e^(−za) G(s, a) to a kernel at the time s + a. Here k is the
+kernel under the average environment, z discounts a growing wave, and G is what the seasons add: the
+share that escapes the pulses, times exp(−∫ σ(b) [component(s + b) − its average] db) for each exit.
+Both times are integrated against the polynomials of the grid, which is Galerkin's method.
 
 Where σ is constant, G repeats with each period of age up to a constant factor. All later periods
 are then folded onto one, so a long life costs no more than a short one.
@@ -12,24 +12,29 @@ are then folded onto one, so a long life costs no more than a short one.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from agemodels._analysis.seasons.grid import DEADLINE, SAME_TIME, TimeGrid, gauss_rule
-from agemodels._analysis.stay import Stay
+from agemodels._analysis.survival.cohort import Survival
+from agemodels._analysis.survival.single import single_stay
+from agemodels._analysis.survival.transfer import Transfer, entrant
 from agemodels._language.forms import Array
 from agemodels._numerics.matrices import sum_by
-from agemodels._numerics.polynomials import TO_COEFFICIENTS, evaluate, locate, with_edges
+from agemodels._numerics.polynomials import TO_COEFFICIENTS, WEIGHTS, evaluate, locate, with_edges
 from agemodels._numerics.progress import tick
+from agemodels._numerics.tolerances import SAME_POINT, TINY
 
 _RULE = gauss_rule(12)
-_FOLDS_PER_PIECE = 6.0
-_DEEPEST = 700.0  # e-folds of survival, a little short of underflow
-_CELLS_AT_ONCE = 400_000
-_MOST_CELLS = 3e8
+_HAZARD_PER_PIECE = 6.0  # that rule integrates a fall by exp(−6) to round-off
+_DEEPEST = 700.0  # a cumulative hazard a little short of underflow
+_NEGLIGIBLE_HAZARD = 38.0  # a piece that holds exp(−38) of a kernel's largest adds nothing to it
+_EVERYONE = 1 - 1e-15  # a pulse that takes this share leaves only round-off
+_STEADY = 1e-14  # a relative swing in a hazard that is only round-off
+_ENTRIES_AT_ONCE = 400_000
+_MOST_ENTRIES = 3e8  # some ten seconds of work
 _TOO_LONG = "depends on age for too many periods. Let its rates become constant, with am.Piecewise"
 
 
@@ -41,53 +46,101 @@ class _Births(NamedTuple):
     people: Array
 
 
-def breaks_of(stay: Stay) -> Array:
+class _Segments(NamedTuple):
+    """The parts of the entrants' lives on which both the kernels and the seasons are polynomials.
+
+    `cuts` (birth, cut) has the ages at their ends. The other arrays run over the segments.
+    """
+
+    cuts: Array
+    birth: np.ndarray
+    rank: np.ndarray  # among the segments of its entrant
+    middle: Array  # its mean age
+    half: Array  # of its length
+    panel: np.ndarray
+    in_time: Array  # (segment, node, term): the Legendre polynomials of that panel
+    log_spared: Array  # by the pulses so far
+
+
+def _basis_on(edges: Array, middle: Array, half: Array, terms: int) -> tuple[np.ndarray, Array]:
+    """The piece that holds each interval, and its polynomials (interval, node, term) there."""
+    piece, centre = locate(edges, middle)
+    reach = 2 * half / np.diff(edges)[piece]
+    return piece, legvander(centre[:, None] + reach[:, None] * _RULE.nodes, terms - 1)
+
+
+def breaks_of(survival: Survival) -> Array:
     """The ages at which a kernel of this stay may jump."""
-    if stay.kernels is None:
-        return np.empty(0)
-    ended = [stay.end] * bool(stay.atoms.any() or stay.decay is not None)
-    return np.append(stay.kernels.breaks, ended)
+    ends = [] if survival.is_cut_off or not survival.end else [survival.end]
+    return np.union1d(survival.table.breaks[survival.table.breaks < survival.end], ends)
 
 
 class Cohorts:
-    """The `channels` of one stay, while its risks have the `dials` (node, risk)."""
+    """Some `kernels` of a clock of one member, whose environment is (node, component)."""
 
-    def __init__(self, grid: TimeGrid, stay: Stay, dials: Array, channels: Sequence[int]) -> None:
+    def __init__(
+        self, grid: TimeGrid, survival: Survival, environment: Array, kernels: np.ndarray
+    ) -> None:
         self.grid, self.period, flowing = grid, grid.period, grid.flowing
-        means = grid.weights[flowing] @ dials[flowing] / self.period
-        self.tables = stay.tables(means).only([*channels])
-        self._series = self.tables.values @ TO_COEFFICIENTS
-        swings = dials[flowing] - means
+        means = grid.mean(environment)
+        stay = single_stay(survival, means)
+        self.is_cut_off = stay.is_cut_off
+        self.stay = stay = stay._replace(
+            weights=stay.weights[kernels],
+            deadline=stay.deadline[kernels],
+            beyond=stay.beyond[kernels],
+        )
+        self._transfer = Transfer(
+            survival, means, means, np.ones(1, bool), [entrant(0, 0, 1)], 1, kernels
+        )
+        self._series = (stay.weights * stay.staying) @ TO_COEFFICIENTS
+        modulated = [(own.rate, own.component) for own in survival.exits if own.component >= 0]
+        swings = environment[flowing] - means
         self._swings = [
-            (risk, mean, swing.reshape(grid.panels, -1) @ grid.rule.to_series)
-            for risk, swing, mean in zip(stay.risks, swings.T, means, strict=True)
-            if np.abs(swing).max() > 1e-14 * mean
+            (rate, means[k], swings[:, k].reshape(grid.panels, -1) @ grid.rule.to_series)
+            for rate, k in modulated
+            if np.abs(swings[:, k]).max() > _STEADY * means[k]
         ]
-        shares = dials[flowing.stop :] @ np.array([risk.constant or 0.0 for risk in stay.risks])
-        spared = np.where(shares < 1 - 1e-15, 1 - shares, 1e-300)
+        pulses = environment[flowing.stop :]
+        shares = sum(
+            (pulses[:, k] * (r.constant or 0.0) for r, k in modulated), np.zeros(len(pulses))
+        )
+        spared = np.where(shares < _EVERYONE, 1 - shares, TINY)
         self._log_spared = np.append(0.0, np.cumsum(np.log(spared)))
-        self.emptied = bool((shares >= 1 - 1e-15).any())
+        self.emptied = bool((shares >= _EVERYONE).any())
         self._pulse_rate = -float(self._log_spared[-1]) / self.period
-        self.breaks = breaks_of(stay)
-        masses = np.exp(self.tables.log_masses).sum(axis=0)
-        ages = self.tables.edges[1:] @ masses / masses.sum() if masses.any() else 0.0
-        tail = 1 / self.tables.decay if self.tables.decay and self.tables.beyond.any() else 0.0
+        self.breaks = breaks_of(survival)
+        with np.errstate(divide="ignore"):
+            masses = (stay.weights * stay.staying) @ WEIGHTS * np.diff(stay.edges) / 2
+            self._log_masses = np.log(masses) + stay.log_survival[:-1]  # kernel, piece
+        masses = np.exp(self._log_masses).sum(axis=0)
+        ages = stay.edges[1:] @ masses / masses.sum() if masses.any() else 0.0
+        tail = 1 / stay.decay if stay.decay and stay.beyond.any() else 0.0
         self._time_scale = min((t for t in (ages, tail) if t > 0), default=math.inf)
 
     @property
     def pole(self) -> float:
         """The rate at which the oldest leave, as a growth rate; -inf if their rates still vary."""
-        tables = self.tables
-        endless = tables.decay is not None and tables.beyond.any()
-        return -(tables.decay or 0.0) - self._pulse_rate if endless else -math.inf
+        stay = self.stay
+        endless = stay.decay is not None and stay.beyond.any()
+        return -(stay.decay or 0.0) - self._pulse_rate if endless else -math.inf
 
     @property
     def floor(self) -> float:
-        """The z at and below which the amounts are infinite, or not known."""
-        return max(self.pole, self.tables.abscissa(False) - self._pulse_rate)
+        """The z at and below which the integrals are infinite, or not known."""
+        return max(self.pole, self._transfer.real_abscissa - self._pulse_rate)
+
+    def oldest_needed(self, rate: float) -> float:
+        """The last age that matters, when later ones count less at this `rate`."""
+        edges = self.stay.edges
+        if not self.is_cut_off:
+            return float(edges[-1])
+        tilted = self._log_masses - min(rate, 0.0) * edges[1:]
+        matters = tilted > tilted.max(axis=1, keepdims=True) - _NEGLIGIBLE_HAZARD
+        return float(edges[np.flatnonzero(matters.any(axis=0)).max(initial=0) + 1])
 
     def matrices(self, z: float = 0.0) -> Array:
-        """(channel, node, node of entry): each amount, times the weight of its node."""
+        """(kernel, node, node of entry): each integral, times the weight of its node."""
         tick()
         grid, folded = self.grid, _Folded(self, z)
         births = self._births()
@@ -95,15 +148,15 @@ class Cohorts:
         values = folded(ages[:-1, None] + np.diff(ages)[:, None] * (_RULE.nodes + 1) / 2)
         series = values @ _RULE.to_series
         crossings = grid.panels * math.ceil(ages[-1] / self.period + 1)
-        cells = (len(ages) + crossings) * len(_RULE.nodes)
-        if cells * len(births.times) > _MOST_CELLS:
+        entries = (len(ages) + crossings) * len(_RULE.nodes)
+        if entries * len(births.times) > _MOST_ENTRIES:
             raise Unfollowable(_TOO_LONG)
         total = np.zeros((len(series), grid.size, grid.size))
         rows = np.arange(len(births.times))
-        for part in np.array_split(rows, 1 + len(rows) * cells // _CELLS_AT_ONCE):
+        for part in np.array_split(rows, 1 + len(rows) * entries // _ENTRIES_AT_ONCE):
             some = _Births(*(column[part] for column in births))
-            amounts, entered = self._follow(some, folded, series), some.people.any(axis=0)
-            total[..., entered] += amounts.swapaxes(1, 2) @ some.people[:, entered]
+            integrals, entered = self._follow(some, folded, series), some.people.any(axis=0)
+            total[..., entered] += integrals.swapaxes(1, 2) @ some.people[:, entered]
         return total
 
     def _births(self) -> _Births:
@@ -126,72 +179,104 @@ class Cohorts:
         )
 
     def _follow(self, births: _Births, folded: _Folded, series: Array) -> Array:
-        """(channel, birth, node): what one entrant at each of `births` adds to each node."""
+        """(kernel, birth, node): what one entrant at each of `births` adds to each node.
+
+        `series` (kernel, piece, term) holds the folded kernels. An entrant counts at the nodes of
+        the panels while it stays, at each pulse that it meets, and where its deadline comes.
+        """
+        grid, segments = self.grid, self._segments(births, folded, series)
+        within, at_cuts = self._seasonal_hazard(segments)
+        integrals = np.zeros((len(series), len(births.times), grid.size))
+        integrals[..., grid.flowing] = self._on_panels(
+            births, folded, series, segments, within, at_cuts
+        )
+
+        def escaped(ages: Array) -> Array:
+            """The logarithm of the seasons' factor, at `ages` (birth, any) among the cuts."""
+            if not self._swings:
+                return np.zeros(ages.shape)
+            found = [np.interp(*parts) for parts in zip(ages, segments.cuts, at_cuts, strict=True)]
+            return -np.maximum(found, -0.9 * _DEEPEST)
+
+        pulses, periods = np.arange(len(grid.instants.times)), round(folded.edges[-1] / self.period)
+        for turn in range(periods + 1 if pulses.size else 0):
+            ages = grid.instants.times + turn * self.period - births.times[:, None]
+            later = turn * len(pulses) + pulses - births.passed[:, None]
+            due = (later >= 0) & (later < len(pulses) * periods) & (grid.instants.flows != DEADLINE)
+            logs = self._spared(turn, pulses, births.passed[:, None]) + escaped(ages)
+            # A stay that ends at the very time of a pulse has ended before it.
+            sizes = folded(ages[due].clip(0), SAME_TIME * self.period) * np.exp(logs[due])
+            integrals[..., grid.flowing.stop :][:, due] += sizes
+        if self.stay.deadline.any():
+            left = folded.last * np.exp(escaped(np.full((len(births.times), 1), folded.deadline)))
+            integrals += (
+                self.stay.deadline[:, None, None] * left * self._landing(births, folded.deadline)
+            )
+        return integrals
+
+    def _segments(self, births: _Births, folded: _Folded, series: Array) -> _Segments:
+        """Cut each entrant's life wherever it passes into another piece of age, or panel."""
         grid, period, born = self.grid, self.period, births.times[:, None]
-        count, span = len(born), folded.edges[-1]
-        turns = period * np.arange(math.ceil(span / period) + 1)
+        turns = period * np.arange(math.ceil(folded.edges[-1] / period) + 1)
         ends = np.add.outer(turns, grid.edges[:-1]).ravel()
         oldest = folded.edges[np.flatnonzero(series.any(axis=(0, 2))).max(initial=0) + 1]
-        cuts = np.sort(np.hstack([np.tile(folded.edges, (count, 1)), ends - born]), axis=1)
-        cuts = cuts.clip(0, max(oldest, folded.deadline * self.tables.atoms.any()))
-        # Only the pieces that have a length and hold anyone are integrated.
-        row, piece = np.nonzero(np.diff(cuts) > 0)
-        low, half = cuts[row, piece], (cuts[row, piece + 1] - cuts[row, piece]) / 2
-        ages = low[:, None] + half[:, None] * (_RULE.nodes + 1)
-        turn, phase = np.divmod(born[row, 0] + low + half, period)
-        panel, centre = locate(grid.edges, phase)
-        reach = 2 * half / np.diff(grid.edges)[panel]
-        basis = legvander(centre[:, None] + reach[:, None] * _RULE.nodes, grid.order - 1)
+        cuts = np.sort(np.hstack([np.tile(folded.edges, (len(born), 1)), ends - born]), axis=1)
+        cuts = cuts.clip(0, max(oldest, folded.deadline * self.stay.deadline.any()))
+        birth, rank = np.nonzero(np.diff(cuts) > 0)
+        half = (cuts[birth, rank + 1] - cuts[birth, rank]) / 2
+        middle = cuts[birth, rank] + half
+        turn, phase = np.divmod(born[birth, 0] + middle, period)
+        panel, in_time = _basis_on(grid.edges, phase, half, grid.order)
+        passed = np.searchsorted(grid.instants.times, np.asarray(phase))
+        spared = self._spared(turn, passed, births.passed[birth])
+        return _Segments(cuts, birth, rank, middle, half, panel, in_time, spared)
 
+    def _seasonal_hazard(self, segments: _Segments) -> tuple[Array, Array]:
+        """∫ σ · (the environment less its mean), along each life.
+
+        Returns it from the start of each segment (segment, node), and from birth (birth, cut).
+        """
+        cuts, half = segments.cuts, segments.half[:, None]
+        ages = segments.middle[:, None] + half * _RULE.nodes
         excess, at_cuts = np.zeros(ages.shape), np.zeros(cuts.shape)
-        for risk, _, swing in self._swings:
-            excess += risk(ages) * (basis @ swing[panel][:, :, None])[..., 0] * half[:, None]
-        at_cuts[row, piece + 1] = excess @ _RULE.weights
+        for rate, _, swing in self._swings:
+            excess += (
+                rate(ages) * (segments.in_time @ swing[segments.panel, :, None])[..., 0] * half
+            )
+        at_cuts[segments.birth, segments.rank + 1] = excess @ _RULE.weights
         at_cuts = np.cumsum(at_cuts, axis=1)
+        # The kernels under the mean hazard underflow, though a mild season leaves people alive.
         if (deep := at_cuts < -0.8 * _DEEPEST).any():
-            average = sum(mean * risk.cumulative(cuts[deep]) for risk, mean, _ in self._swings)
+            average = sum(mean * rate.cumulative(cuts[deep]) for rate, mean, _ in self._swings)
             if (average + at_cuts[deep]).min() < 25:
                 raise Unfollowable(
                     "ends very fast in some seasons, and hardly at all in others. Soften that"
                 )
-        passed = np.searchsorted(grid.instants.times, np.asarray(phase))
-        logs = self._spared(turn, passed, births.passed[row]) - at_cuts[row, piece]
-        logs = np.minimum(logs[:, None] - excess @ _RULE.to_integral, 0.9 * _DEEPEST)
-        weights = np.exp(logs) * half[:, None] * _RULE.weights
+        return excess @ _RULE.to_integral, at_cuts
 
-        own, centre = locate(folded.edges, low + half)
-        reach = 2 * half / np.diff(folded.edges)[own]
-        in_age = legvander(centre[:, None] + reach[:, None] * _RULE.nodes, len(_RULE.nodes) - 1)
-        kernels = (in_age @ series.transpose(1, 2, 0)[own]) * weights[..., None]
-        moments = (kernels.swapaxes(1, 2) @ basis).transpose(1, 2, 0)  # channel, degree, piece
-        by_panel = sum_by(row * grid.panels + panel, moments, count * grid.panels)
-        amounts = np.zeros((len(series), count, grid.size))
-        amounts[..., grid.flowing] = (by_panel.swapaxes(1, 2) @ grid.rule.to_series.T).reshape(
-            len(series), count, -1
+    def _on_panels(
+        self,
+        births: _Births,
+        folded: _Folded,
+        series: Array,
+        segments: _Segments,
+        within: Array,
+        at_cuts: Array,
+    ) -> Array:
+        """(kernel, birth, flowing node): each kernel's moments in time, summed over each panel."""
+        grid, count = self.grid, len(births.times)
+        at_start = segments.log_spared - at_cuts[segments.birth, segments.rank]
+        logs = np.minimum(at_start[:, None] - within, 0.9 * _DEEPEST)
+        weights = np.exp(logs) * segments.half[:, None] * _RULE.weights
+        piece, in_age = _basis_on(folded.edges, segments.middle, segments.half, len(_RULE.nodes))
+        values = (in_age @ series.transpose(1, 2, 0)[piece]) * weights[..., None]
+        moments = (values.swapaxes(1, 2) @ segments.in_time).transpose(
+            1, 2, 0
+        )  # kernel, term, segment
+        by_panel = sum_by(
+            segments.birth * grid.panels + segments.panel, moments, count * grid.panels
         )
-
-        def exposure(age: Array) -> Array:
-            """The seasons' part of the hazard, up to ages (birth, any) that are among the cuts."""
-            if not self._swings:
-                return np.zeros(age.shape)
-            found = [np.interp(*parts) for parts in zip(age, cuts, at_cuts, strict=True)]
-            return np.maximum(found, -0.9 * _DEEPEST)
-
-        for turn_number, start in enumerate(turns if len(grid.instants.times) else ()):
-            order = np.arange(len(grid.instants.times))
-            age = grid.instants.times + start - born
-            later = turn_number * len(order) + order - births.passed[:, None]
-            due = (later >= 0) & (later < len(order) * round(span / period))
-            due &= grid.instants.flows != DEADLINE
-            logs = self._spared(turn_number, order, births.passed[:, None]) - exposure(age)
-            # A stay that ends at the very time of a pulse has ended before it.
-            sizes = folded(age[due].clip(0), SAME_TIME * period) * np.exp(logs[due])
-            amounts[..., grid.flowing.stop :][:, due] += sizes
-        if self.tables.atoms.any():
-            age = np.full((count, 1), folded.deadline)
-            leaving = folded.last * np.exp(-exposure(age)) * self._landing(births, folded.deadline)
-            amounts += self.tables.atoms[:, None, None] * leaving
-        return amounts
+        return (by_panel.swapaxes(1, 2) @ grid.rule.to_series.T).reshape(len(series), count, -1)
 
     def _landing(self, births: _Births, age: float) -> Array:
         """(birth, node): where those land whose stay ends at `age`, less those taken by pulses."""
@@ -224,51 +309,55 @@ class _Folded:
     """
 
     def __init__(self, cohorts: Cohorts, z: float) -> None:
-        tables, period = cohorts.tables, cohorts.period
+        stay, period = cohorts.stay, cohorts.period
         self.cohorts, self.z = cohorts, z
         self.rate = z + cohorts._pulse_rate  # at which later periods count less
-        needed = tables.edges[tables.pieces_needed(self.rate)]
+        needed = cohorts.oldest_needed(self.rate)
         # In a trough, the oldest cases may be all that is left of a season.
-        count = int(np.searchsorted(tables.edges, needed + period * tables.cut))
-        edges = tables.edges[: count + 1]
+        count = int(np.searchsorted(stay.edges, needed + period * cohorts.is_cut_off))
+        edges = stay.edges[: count + 1]
         self.end = end = float(edges[-1])
-        ageing = any(risk.constant is None for risk, _, _ in cohorts._swings)
+        ageing = any(rate.constant is None for rate, _, _ in cohorts._swings)
         self.start = start = period * math.ceil(end / period) * ageing
         self.turns = math.ceil((end - start) / period) + 1
-        even = np.linspace(0, start + period, 2 + int(abs(z) * (start + period) / _FOLDS_PER_PIECE))
-        if tables.decay and tables.beyond.any():
-            span = min(start + period - end * ageing, _DEEPEST / tables.decay)
-            step = _FOLDS_PER_PIECE / (tables.decay + abs(z))
+        even = np.linspace(
+            0, start + period, 2 + int(abs(z) * (start + period) / _HAZARD_PER_PIECE)
+        )
+        if stay.decay and stay.beyond.any():
+            span = min(start + period - end * ageing, _DEEPEST / stay.decay)
+            step = _HAZARD_PER_PIECE / (stay.decay + abs(z))
             edges = np.append(edges, end + np.arange(0, span, step))
         grid = with_edges(even, edges if ageing else edges % period)
-        self.edges = grid[np.append(True, np.diff(grid) > 1e-13 * grid[1:])]
+        self.edges = grid[np.append(True, np.diff(grid) > SAME_POINT * grid[1:])]
         self.edges[-1] = start + period
-        if self.turns * len(self.edges) * len(_RULE.nodes) > _MOST_CELLS:
+        if self.turns * len(self.edges) * len(_RULE.nodes) > _MOST_ENTRIES:
             raise Unfollowable(_TOO_LONG)
         skipped = 0.0 if ageing else period * max(math.ceil(end / period - SAME_TIME) - 1, 0)
         self.deadline = end - skipped
-        self.last = math.exp(tables.log_survival[-1] - z * end - cohorts._pulse_rate * skipped)
+        self.last = math.exp(stay.log_survival[-1] - z * end - cohorts._pulse_rate * skipped)
 
     def __call__(self, ages: Array, nudge: float = 0.0) -> Array:
-        """(channel, ...) at these `ages`. A jump that comes within `nudge` has already come."""
-        cohorts, tables, period = self.cohorts, self.cohorts.tables, self.cohorts.period
+        """(kernel, ...) at these `ages`. A jump that comes within `nudge` has already come."""
+        cohorts, stay, period = self.cohorts, self.cohorts.stay, self.cohorts.period
         flat = ages.ravel()
-        total, folds = np.zeros((len(tables.values), len(flat))), flat >= self.start - nudge
+        total, repeating = np.zeros((len(stay.weights), len(flat))), flat >= self.start - nudge
         turns = np.arange(self.turns if self.end else 0)
-        for part in np.array_split(turns, 1 + len(turns) * len(flat) // _CELLS_AT_ONCE):
+        for part in np.array_split(turns, 1 + len(turns) * len(flat) // _ENTRIES_AT_ONCE):
             later = flat + period * part[:, None]
-            turn, point = np.nonzero((later + nudge < self.end) & (folds | (part[:, None] == 0)))
-            piece, place = locate(tables.edges, later[turn, point])
-            logs = tables.log_survival[piece] - self.rate * period * part[turn]
+            turn, point = np.nonzero(
+                (later + nudge < self.end) & (repeating | (part[:, None] == 0))
+            )
+            piece, place = locate(stay.edges, later[turn, point])
+            logs = stay.log_survival[piece] - self.rate * period * part[turn]
             scale = np.exp(logs - self.z * flat[point])
             values = np.array([evaluate(series, piece, place) for series in cohorts._series])
             total += sum_by(point, values * scale, len(flat))
-        if tables.decay is not None and tables.beyond.any():
-            first = np.ceil((self.end - nudge - flat) / period).clip(0) * period * folds
-            logs = tables.log_survival[-1] - tables.decay * (flat + first - self.end)
+        if stay.decay is not None and stay.beyond.any():
+            first = np.ceil((self.end - nudge - flat) / period).clip(0) * period * repeating
+            logs = stay.log_survival[-1] - stay.decay * (flat + first - self.end)
             logs = np.where(flat + first + nudge >= self.end, logs, -math.inf)
-            repeats = np.where(folds, -1 / math.expm1(-(tables.decay + self.rate) * period), 1.0)
+            repeats = np.where(repeating, -1 / math.expm1(-(stay.decay + self.rate) * period), 1.0)
             total += (
-                tables.beyond[:, None] * np.exp(logs - self.z * flat - self.rate * first) * repeats
+                stay.beyond[:, None] * np.exp(logs - self.z * flat - self.rate * first) * repeats
             )
         return total.reshape(len(total), *ages.shape)

@@ -1,10 +1,10 @@
 """The equations of the disease-free periodic solution on one time grid, and their solution.
 
-The unknowns x are the entries to each state at each node, and the amounts that set dials. Under
-those dials the entries give new amounts, and these new entries. The solution is a fixed point of
-that map Φ. Extinction is one too, and so is the threshold of an Allee effect, so Newton's method
-alone could end at either. Pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal. 35,
-1998) takes implicit steps along dx/dτ = Φ(x) − x instead,
+The unknowns x are the entries to each state at each node, and the integrals that set the
+environment. In that environment the entries give new integrals, and these new entries. The solution
+is a fixed point of that map Φ. Extinction is one too, and so is the threshold of an Allee effect,
+so Newton's method alone could end at either. Pseudo-transient continuation (Kelley and Keyes, SIAM
+J. Numer. Anal. 35, 1998) takes implicit steps along dx/dτ = Φ(x) − x instead,
 
     (1 + σ − Φ′) δ = Φ(x) − x,
 
@@ -19,11 +19,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from agemodels._analysis.balance import NoDiseaseFreeState
+from agemodels._analysis.equilibria.listing import NoDiseaseFreeState
 from agemodels._analysis.seasons.grid import TimeGrid
 from agemodels._analysis.seasons.hosts import Hosts, no_solution
 from agemodels._analysis.seasons.operators import BlockSystem, Response, Stays, acting_links
-from agemodels._analysis.seasons.support import Support
+from agemodels._analysis.seasons.support import HostSupport
 from agemodels._language.forms import Array
 from agemodels._numerics.matrices import sum_by, with_one
 from agemodels._numerics.tolerances import GOLDEN_SECTION
@@ -47,29 +47,29 @@ class NotConverged(NoDiseaseFreeState):
 
 
 class Iterate(NamedTuple):
-    """`x` and its `image` Φ(x), each (node, state + channel), and what Φ used on the way."""
+    """`x` and its `image` Φ(x), each (node, state + kernel), and what Φ used on the way."""
 
     x: Array
     image: Array
-    support: Support
-    dials: Array
+    support: HostSupport
+    environment: Array
     responses: list[Response]
 
 
 class HostEquations:
-    """Φ on one grid. A row of x holds the rate of entry to each state, and then each amount.
+    """Φ on one grid. A row of x holds the rate of entry to each state, and then each integral.
 
-    At an instant, the entries are numbers of people, and the amounts are those just before it.
+    At an instant, the entries are numbers of people, and the integrals are those just before it.
     """
 
     def __init__(self, hosts: Hosts, grid: TimeGrid) -> None:
         self.hosts, self.grid, self.network = hosts, grid, hosts.network
-        network, environment = hosts.network, hosts.network.environment
+        network, coupling = hosts.network, hosts.network.coupling
         self.scales, self.acting = grid.scales(hosts.model), acting_links(hosts.model, grid)
-        self.sizes = network.size + network.first[:-1]  # the columns of x that hold them
+        self.sizes = network.size + network.size_kernel  # the columns of x that hold them
         self.owner = np.append(np.arange(network.size), network.owner)  # the state of each column
-        channels = [network.first[:-1], environment.read_channel, environment.risk_channel]
-        read = np.unique(np.concatenate([*channels, environment.crowds[1]]))
+        kernels = [network.size_kernel, coupling.infecting_kernel, coupling.source_kernel]
+        read = np.unique(np.concatenate([*kernels, coupling.denominator_kernels[1]]))
         self.fed_back = read[hosts.graph.fed_back(hosts.varying)[network.owner[read]]]
         self._stays: dict[bytes, Stays] = {}
 
@@ -114,7 +114,7 @@ class HostEquations:
         raise NotConverged(*no_solution("the search for it did not converge").args)
 
     def _names(self, states: np.ndarray) -> str:
-        return self.network.names(np.flatnonzero(states))
+        return self.network.system.compartments_of(np.flatnonzero(states))
 
     def settled(self, x: Array) -> Iterate:
         """Empty the states that nothing feeds, fill those that keep their people, and apply Φ."""
@@ -122,46 +122,51 @@ class HostEquations:
         # At a solution, births balance deaths. Only in a closed class do they at other sizes too.
         uneven = 1 + np.sin(1 + network.owner * GOLDEN_SECTION) / 4
         for _ in range(network.size + 2):
-            amounts = x[:, network.size :]
-            dials, others = (grid.mean_dials(self.dials(amounts * f)) for f in (1.0, uneven))
-            dials = np.where((dials > 0) & (others > 0), others, dials)
-            support = hosts.support(dials, grid.mean(amounts))
+            integrals = x[:, network.size :]
+            environment, others = (
+                grid.mean_environment(self.environment(integrals * f)) for f in (1.0, uneven)
+            )
+            environment = np.where((environment > 0) & (others > 0), others, environment)
+            support = hosts.support(environment, grid.mean(integrals))
             fixed = (hosts.varying & ~np.isin(np.arange(network.size), support.states))[self.owner]
             held = np.append(np.zeros(network.size), support.absorbed)
             if np.allclose(x, x := np.where(fixed, held, x), rtol=_RESIDUAL, atol=0.0):
                 return self._apply(x, support)
         raise no_solution("a feedback stops its people at a size that it alone decides")
 
-    def dials(self, amounts: Array) -> Array:
-        """(node, dial): those that the seasons and the `amounts` (node, channel) set."""
-        return self.hosts.dials(amounts) * self.scales
+    def environment(self, integrals: Array) -> Array:
+        """(node, component): what the seasons and the `integrals` (node, kernel) set."""
+        return self.hosts.environment(integrals) * self.scales
 
-    def _gains(self, dials: Array) -> Array:
-        """(node, link): the arrivals per unit of each link's amount."""
+    def _gains(self, environment: Array) -> Array:
+        """(node, link): the arrivals per unit of each link's integral."""
         links = self.network.links
-        return with_one(dials)[:, links.dial] * links.gain * self.acting
+        return with_one(environment)[:, links.component] * links.gain * self.acting
 
-    def arrivals(self, amounts: Array) -> Array:
-        """(node, link): the flow along each link, given the `amounts` (node, channel)."""
-        return self._gains(self.dials(amounts)) * with_one(amounts)[:, self.network.links.channel]
+    def arrivals(self, integrals: Array) -> Array:
+        """(node, link): the flow along each link, given the `integrals` (node, kernel)."""
+        return (
+            self._gains(self.environment(integrals))
+            * with_one(integrals)[:, self.network.links.kernel]
+        )
 
-    def _apply(self, x: Array, support: Support) -> Iterate:
+    def _apply(self, x: Array, support: HostSupport) -> Iterate:
         network, grid, links = self.network, self.grid, self.network.links
         if (key := support.states.tobytes()) not in self._stays:
-            channels = np.flatnonzero(np.isin(network.owner, support.states))
-            self._stays[key] = Stays(self.hosts.model, grid, support.states, channels)
+            kernels = np.flatnonzero(np.isin(network.owner, support.states))
+            self._stays[key] = Stays(self.hosts.model, grid, support.states, kernels)
         image = x.copy()
-        entries, amounts = np.split(image, [network.size], axis=1)
-        responses = self._stays[key].at(dials := self.dials(amounts))
-        for state, channels, matrices in responses:
-            amounts[:, channels] = (matrices @ (x[:, state] * grid.weights) / grid.weights).T
-        flows = self._gains(dials) * with_one(amounts)[:, links.channel]
+        entries, integrals = np.split(image, [network.size], axis=1)
+        responses = self._stays[key].at(environment := self.environment(integrals))
+        for state, kernels, matrices in responses:
+            integrals[:, kernels] = (matrices @ (x[:, state] * grid.weights) / grid.weights).T
+        flows = self._gains(environment) * with_one(integrals)[:, links.kernel]
         entries[:, support.states] = sum_by(links.target, flows, network.size)[:, support.states]
         for states, total in support.closed:
             # A closed set has a solution of every size. This term is 0 only for the right one.
             lack = total - grid.mean(image)[self.sizes[states]].sum()
             entries[grid.flowing, states[0]] += lack * self._turnover(states, responses)
-        return Iterate(x, image, support, dials, responses)
+        return Iterate(x, image, support, environment, responses)
 
     def _turnover(self, states: np.ndarray, responses: list[Response]) -> float:
         """1 over the time that one stay in each of the `states` takes."""
@@ -172,14 +177,14 @@ class HostEquations:
     def _unknowns(self, at: Iterate) -> tuple[np.ndarray, Array]:
         """The columns of x that are solved for, and a typical value (node, column) in each.
 
-        The amounts come first. Under fixed dials, the equations for the entries of a breeding
-        population are singular at the solution, so they cannot be eliminated first.
+        The integrals come first. In a fixed environment, the equations for the entries of a
+        breeding population are singular at the solution, so they cannot be eliminated first.
         """
         network, grid, states = self.network, self.grid, at.support.states
-        channels = self.fed_back[np.isin(network.owner[self.fed_back], states)]
-        columns = np.append(network.size + channels, states)
+        kernels = self.fed_back[np.isin(network.owner[self.fed_back], states)]
+        columns = np.append(network.size + kernels, states)
         spans = np.ones((grid.size, len(columns)))
-        spans[grid.flowing.stop :, len(channels) :] = grid.period  # people, and not a rate
+        spans[grid.flowing.stop :, len(kernels) :] = grid.period  # people, and not a rate
         levels = np.abs([at.x[:, columns], at.image[:, columns]] / spans).max(axis=(0, 1))
         return columns, spans * np.where(levels > 0, levels, 1.0)
 
@@ -220,7 +225,7 @@ class HostEquations:
         return self._limited(at, step, columns, units)
 
     def _limited(self, at: Iterate, step: Array, columns: np.ndarray, units: Array) -> Array:
-        """Complete a step with the amounts that follow from it, and shorten it if need be."""
+        """Complete a step with the integrals that follow from it, and shorten it if need be."""
         grid, weights = self.grid, self.grid.weights
         if not (grid.mean((at.x + step)[:, columns] / units) > -UNDERSHOOT).all():
             raise ArithmeticError
@@ -230,10 +235,10 @@ class HostEquations:
             step[:, bred] = np.maximum(
                 step[:, bred], np.abs(at.x[:, bred]) / _MOST_FACTOR - at.x[:, bred]
             )
-        for state, channels, matrices in at.responses:
-            others = ~np.isin(own := self.network.size + channels, columns)
-            amounts = matrices[others] @ ((at.x + step)[:, state] * weights) / weights
-            step[:, own[others]] = amounts.T - at.x[:, own[others]]
+        for state, kernels, matrices in at.responses:
+            others = ~np.isin(own := self.network.size + kernels, columns)
+            integrals = matrices[others] @ ((at.x + step)[:, state] * weights) / weights
+            step[:, own[others]] = integrals.T - at.x[:, own[others]]
         # Both the size and the entries of each breeding state count.
         breeding = np.flatnonzero(self.hosts.graph.breeding)
         held, changes = (weights @ y[:, [*breeding, *self.sizes[breeding]]] for y in (at.x, step))
@@ -249,9 +254,9 @@ class HostEquations:
         """
         network, grid, links = self.network, self.grid, self.network.links
         place = {column: k for k, column in enumerate(columns.tolist())}
-        amounts = with_one(at.image[:, network.size :])
-        slopes = {  # (node, dial)
-            k: self._dial_slopes(at, column)
+        integrals = with_one(at.image[:, network.size :])
+        slopes = {  # (node, component)
+            k: self._environment_slopes(at, column)
             for column, k in place.items()
             if column >= network.size
         }
@@ -260,36 +265,41 @@ class HostEquations:
         def add(column: int, k: int, block: Array) -> None:
             blocks[place[column], k] = blocks.get((place[column], k), 0.0) + block
 
-        gains, inward = self._gains(at.dials), np.isin(links.target, at.support.states)
-        for state, channels, matrices in at.responses:
+        gains, inward = self._gains(at.environment), np.isin(links.target, at.support.states)
+        for state, kernels, matrices in at.responses:
             entering: dict[int, Array] = {place[state]: np.ones(grid.size)}
             for k, slope in slopes.items():
                 taken = sum(
-                    slope[:, dial] * (rate.constant or 1) * amounts[:, network.channel(state, rate)]
-                    for dial, rate in network.risks[state]
+                    slope[:, component]
+                    * flux.coefficient
+                    * integrals[:, network.kernel(state, flux.rate)]
+                    for flux, component in network.modulation
+                    if component >= 0 and flux.source == state and flux.moves_people
                 )
                 if np.any(taken):
                     entering[k] = np.negative(taken)
-            for channel, matrix in zip(channels.tolist(), matrices, strict=True):
+            for kernel, matrix in zip(kernels.tolist(), matrices, strict=True):
                 for k, entrants in entering.items():
                     change = matrix * (entrants * grid.weights) / grid.weights[:, None]
-                    if network.size + channel in place:
-                        add(network.size + channel, k, change)
-                    for link in np.flatnonzero(inward & (links.channel == channel)):
+                    if network.size + kernel in place:
+                        add(network.size + kernel, k, change)
+                    for link in np.flatnonzero(inward & (links.kernel == kernel)):
                         add(links.target[link], k, gains[:, link, None] * change)
                     for states, _ in at.support.closed:
-                        if channel in network.first[states]:
+                        if kernel in network.first[states]:
                             lack = -grid.mean(change) * self._turnover(states, at.responses)
                             add(states[0], k, np.outer(~grid.instant, lack))
         for k, slope in slopes.items():
-            flows = self._gains(slope) * amounts[:, links.channel] * (inward & (links.dial >= 0))
+            flows = (
+                self._gains(slope) * integrals[:, links.kernel] * (inward & (links.component >= 0))
+            )
             arrivals = sum_by(links.target, flows, network.size)
             for state in np.flatnonzero(arrivals.any(axis=0)).tolist():
                 add(state, k, np.diag(arrivals[:, state]))
         return blocks
 
-    def _dial_slopes(self, at: Iterate, column: int) -> Array:
-        """(node, dial): the derivatives of the dials by one amount at the same node."""
+    def _environment_slopes(self, at: Iterate, column: int) -> Array:
+        """(node, component): the environment's derivatives by one integral at the same node."""
         nudged = at.x.copy()
         nudged[:, column] += (nudge := _NUDGE * (np.abs(at.x[:, column]).max() or 1.0))
-        return (self.dials(nudged[:, self.network.size :]) - at.dials) / nudge
+        return (self.environment(nudged[:, self.network.size :]) - at.environment) / nudge

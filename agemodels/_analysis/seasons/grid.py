@@ -19,9 +19,8 @@ from scipy import special
 from agemodels._analysis.seasons.averaged import MOST_INSTANTS, TOO_FINE, AveragedModel
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
-from agemodels._numerics.polynomials import locate
+from agemodels._numerics.polynomials import locate, subdivided
 from agemodels._system.fluxes import Flux
-from agemodels._system.rates import FixedRate
 
 SAME_TIME = 1e-11  # as a share of the period
 DEADLINE = -1  # in place of a pulse's flow
@@ -72,12 +71,12 @@ def instants_of(model: AveragedModel) -> Instants:
     found: set[tuple[float, int]] = set()
     fresh: set[tuple[float, int]] = set()
     deadlines: dict[int, list[Flux]] = {}
-    for flux, dial in zip(network.fluxes, network.dial_of, strict=True):
-        if dial in model.seasons:
-            times = [phase(time) for time in model.seasons[dial].times]
+    for flux, component in network.modulation:
+        if component in model.seasons:
+            times = [phase(time) for time in model.seasons[component].times]
             found.update((time, flux.flow) for time in times)
             fresh.update((time, target) for time in times for target, _ in flux.targets)
-        elif isinstance(flux.rate, FixedRate) and flux.source not in network.clock_of:
+        elif flux.is_event and not network.on_shared[flux.source]:
             deadlines.setdefault(flux.source, []).append(flux)
     seen: set[tuple[float, int]] = set()
     while fresh:
@@ -121,9 +120,9 @@ class TimeGrid:
         """The average over the period of a function of time with these `values` (node, ...)."""
         return self.weights[self.flowing] @ values[self.flowing] / self.period
 
-    def mean_dials(self, dials: Array) -> Array:
-        """The same for `dials` (node, dial), with each pulse spread over the period."""
-        return self.weights @ dials / self.period
+    def mean_environment(self, environment: Array) -> Array:
+        """The same for an `environment` (node, component). A pulse is spread over the period."""
+        return self.weights @ environment / self.period
 
     def steps(self) -> list[slice]:
         """The nodes of each panel and of each instant, in the order of time."""
@@ -155,16 +154,16 @@ class TimeGrid:
         return np.concatenate([between, values[other.flowing.stop :]])
 
     def scales(self, model: AveragedModel) -> Array:
-        """(node, dial): what the seasons multiply each dial by."""
-        scales = np.zeros((self.size, model.network.dials))
+        """(node, component): what the seasons multiply each component by."""
+        scales = np.zeros((self.size, model.network.components))
         scales[self.flowing] = ~model.pulsed
-        for dial, season in model.seasons.items():
+        for component, season in model.seasons.items():
             if season.times:
                 own = self.flowing.stop + np.flatnonzero(self.instants.flows == season.flow)
                 times = np.array(season.times)
-                scales[own, dial] = season.scale(np.where(times > 0, times, self.period))
+                scales[own, component] = season.scale(np.where(times > 0, times, self.period))
             else:
-                scales[self.flowing, dial] = season.scale(self.times[self.flowing])
+                scales[self.flowing, component] = season.scale(self.times[self.flowing])
         return scales
 
 
@@ -181,10 +180,9 @@ def refined_grid(edges: Array, panels: float, instants: Instants, level: int) ->
     orders = [3, 4, 6, 9] if len(edges) > max(_MANY_EDGES, 2 * panels) else [6, 9]
     order, halvings = orders[min(level, len(orders) - 1)], max(level + 1 - len(orders), 0)
     counts = np.ceil(np.diff(edges) / period * panels - 1e-9).clip(1) * 2**halvings
-    marks = np.append(0.0, np.cumsum(counts))
-    if marks[-1] * order > _MOST_NODES:
+    if counts.sum() * order > _MOST_NODES:
         return None
-    return TimeGrid(np.interp(np.arange(marks[-1] + 1), marks, edges), order, instants)
+    return TimeGrid(subdivided(edges, counts), order, instants)
 
 
 def judge(change: float, what: str) -> None:

@@ -7,16 +7,17 @@ die out, or the reverse.
 
 from __future__ import annotations
 
-from agemodels._analysis import equilibria
-from agemodels._analysis.balance import NoDiseaseFreeState
+from agemodels._analysis.equilibria import listing
+from agemodels._analysis.equilibria.listing import NoDiseaseFreeState
+from agemodels._analysis.equilibria.steady import SteadyState
 from agemodels._analysis.seasons.averaged import AveragedModel
-from agemodels._analysis.seasons.support import HostGraph, Support
-from agemodels._analysis.steady import Steady
+from agemodels._analysis.seasons.support import HostGraph, HostSupport
 from agemodels._language.forms import Array
+from agemodels._system.state import State
 
 
 class Hosts:
-    """The population without infection. `people` (state,) are those of a closed one.
+    """The population without infection. `population` is the people of a closed one.
 
     Attributes
     ----------
@@ -26,42 +27,44 @@ class Hosts:
         The states that are solved for.
     """
 
-    def __init__(self, model: AveragedModel, people: Array | None) -> None:
+    def __init__(self, model: AveragedModel, population: State | None) -> None:
         self.model, self.network = model, model.network
-        self.steady: Steady | None = None
+        self.steady: SteadyState | None = None
         fault = None
         try:
-            self.steady = equilibria.disease_free(model.network, people)
+            self.steady = listing.disease_free(model.network, population)
         except NoDiseaseFreeState as error:
             fault = error
         # The search has shown what the feedbacks read, so the graph comes after it.
-        self.graph = graph = HostGraph(model, people)
+        self.graph = graph = HostGraph(model, population)
         self.varying = graph.relevant & graph.seasonal
         if fault:
-            if not self.varying.any() or graph.relevant[list(self.network.clock_of)].any():
+            if not self.varying.any() or graph.relevant[self.network.on_shared].any():
                 raise fault
             self.varying = graph.relevant
         elif self.steady:
-            equilibria.require_bounded(self.steady, graph.read & ~self.varying)
+            listing.require_bounded(self.steady, graph.read & ~self.varying)
 
-    def dials(self, amounts: Array) -> Array:
-        """(node, dial): those that the `amounts` (node, channel) set, before the seasons act."""
-        network, environment = self.network, self.network.environment
-        amounts = amounts.clip(0)
-        factors = environment.trial_factors(amounts[:, network.first[:-1]])
-        return environment.dials(amounts, self.readings(amounts), factors)
+    def environment(self, integrals: Array) -> Array:
+        """(node, component): what the `integrals` (node, kernel) set, before the seasons act."""
+        network, coupling = self.network, self.network.coupling
+        integrals = integrals.clip(0)
+        factors = coupling.factors(integrals[:, network.size_kernel], lenient=True)
+        return coupling.environment(integrals, self.infectiousness(integrals), factors)
 
-    def readings(self, amounts: Array) -> Array:
-        """(node, reading). Those that saturate are of states that do not vary."""
-        environment = self.network.environment
-        readings = amounts[:, environment.read_channel]
+    def infectiousness(self, integrals: Array) -> Array:
+        """(node, infectivity). Those that saturate are of states that do not vary."""
+        coupling = self.network.coupling
+        infectiousness = integrals[:, coupling.infecting_kernel]
         if self.steady:
-            readings[:, environment.saturated] = self.steady.readings[environment.saturated]
-        return readings
+            infectiousness[:, list(coupling.saturated)] = self.steady.infectiousness[
+                list(coupling.saturated)
+            ]
+        return infectiousness
 
-    def support(self, dials: Array, amounts: Array) -> Support:
+    def support(self, environment: Array, integrals: Array) -> HostSupport:
         """That of the graph, and the sets in which an `Inflow` just replaces those who leave."""
-        support = self.graph.support(self.varying, dials, amounts)
+        support = self.graph.support(self.varying, environment, integrals)
         for part, total in self.steady.balance.replaced if self.steady else ():
             if (states := support.states[part[support.states]]).size:
                 support.closed.append((states, total))

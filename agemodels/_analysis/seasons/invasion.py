@@ -14,15 +14,16 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
+from agemodels._analysis.environment import Slopes
 from agemodels._analysis.generations import InfiniteR0, Invasion
-from agemodels._analysis.linearised import Linearisation, about, frozen
+from agemodels._analysis.linearisation import Linearisation, about, held
 from agemodels._analysis.seasons.averaged import AveragedModel
 from agemodels._analysis.seasons.cohorts import Cohorts
 from agemodels._analysis.seasons.grid import (
@@ -45,11 +46,10 @@ from agemodels._analysis.seasons.operators import (
 from agemodels._analysis.seasons.orbit import disease_free_orbit, kinks_along
 from agemodels._analysis.seasons.shared import SharedClock
 from agemodels._language.errors import AccuracyWarning, warn_of_input
-from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
 from agemodels._numerics.graphs import closure
 from agemodels._numerics.matrices import sum_by, with_one
-from agemodels._numerics.tolerances import ENDLESS
+from agemodels._numerics.tolerances import ENDLESS, TINY
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 
@@ -58,31 +58,31 @@ _MANY_NODES = 500  # from here on, ten times that will do: the next grid would t
 _HOPELESS_LEVEL, _HOPELESS_CHANGE = 4, 1e-3  # on a shared clock, finer grids do not mend that
 _FAINT = 1e-30  # flows scaled by this renew nobody, yet a stay that never ends is still ENDLESS
 _NO_LOSS = 1e-9  # a generation that loses less than this share in a stay never ends
+_STEADY = 1e-12  # a relative swing in a hazard that is only round-off
 _ROOT = 1e-11  # in the units of the unknown: a little above the round-off of an eigenvalue
 _NO_ROOT = 1e-6  # a function that stays this far from 0 has a jump there, or is noise
 _AT_FLOOR = 1e-10  # a root this near to where the integrals diverge is taken to be there
 
 
 class SeasonalInvasion:
-    """A rare infection on the disease-free periodic solution of `people`, or in the state `at`."""
+    """A rare infection on the disease-free periodic solution, or in the state `at`."""
 
     def __init__(
         self,
         system: System,
-        flows: Sequence[Flow],
         period: float,
         at: State | None,
-        people: Array | None,
+        population: State | None,
     ) -> None:
-        self.model = model = AveragedModel(system, flows, period)
+        self.model = model = AveragedModel(system, period)
         self.network = network = model.network
         network.roles.require_generations()
         self._shared: dict[bytes, list[SharedClock]] = {}
         self.instants, self.orbit = instants_of(model), None
         if at is not None:
-            self.linear = frozen(network, at)
+            self.linear = held(network, at)
         else:
-            self.hosts = hosts = Hosts(model, people)
+            self.hosts = hosts = Hosts(model, population)
             self.orbit = disease_free_orbit(hosts, self.instants)
             if hosts.steady and not self.orbit:
                 self.linear = hosts.steady.linear
@@ -130,12 +130,16 @@ class SeasonalInvasion:
         assert self.orbit is not None
         grid = self._grid(FIRST_PANELS, [], 0) or self.orbit.grid
         linears, weights = self.linearised(grid), grid.weights / grid.weights.sum()
-        fields = ("dials", "passing", "exposed", "by_channel", "by_reading", "sizes")
+
+        def mean(values: Iterable[Array]) -> Array:
+            return np.tensordot(weights, list(values), 1)
+
+        fields = ("environment", "arriving", "exposure", "sizes")
         means: dict[str, Any] = {
-            name: sum(w * getattr(linear, name) for w, linear in zip(weights, linears, strict=True))
-            for name in fields
+            name: mean(getattr(own, name) for own in linears) for name in fields
         }
-        return linears[0]._replace(**means)
+        slopes = Slopes(*map(mean, zip(*(linear.slopes for linear in linears), strict=True)))
+        return linears[0]._replace(slopes=slopes, **means)
 
     @cached_property
     def _host_edges(self) -> Array:
@@ -153,8 +157,8 @@ class SeasonalInvasion:
     def _stay(self) -> float:
         """The longest mean stay of the infected, which is about the length of a generation."""
         network, infected = self.network, self.followed
-        counted = infected[network.owner[network.cell_places[0]]]
-        stays = network.stays(network.cells(self.linear.dials[None])[0] * counted)[infected]
+        counted = infected[network.owner[network.lifetime_places[0]]]
+        stays = network.mean_stays(network.lifetimes(self.linear.environment) * counted)[infected]
         return float(stays[stays < ENDLESS].max(initial=0.0)) or self.model.period
 
     def _settled(
@@ -172,7 +176,7 @@ class SeasonalInvasion:
                     finer = measure(_Renewal(self, grid), guess)
             except Unresolved:
                 finer = math.nan
-            change = 0.0 if finer == value else abs(finer - value) / max(abs(finer), unit, 1e-300)
+            change = 0.0 if finer == value else abs(finer - value) / max(abs(finer), unit, TINY)
             value, guess = finer, finer if finer and math.isfinite(finer) else guess
             if change <= (_SETTLED if grid.size < _MANY_NODES else 10 * _SETTLED):
                 break
@@ -184,32 +188,38 @@ class SeasonalInvasion:
                 )
         judge(change, what)
         if value == math.inf:
-            names = self.network.names(np.flatnonzero(self.followed))
+            names = self.network.system.compartments_of(np.flatnonzero(self.followed))
             raise InfiniteR0(
                 f"R0 is infinite: with the seasons, a generation never ends in {names}. Give it a "
                 "way out, or mark the flow that renews it with new_generation=True."
             )
         return value
 
-    def shared(self, channels: np.ndarray) -> list[SharedClock]:
-        """The shared clocks that have some of these `channels`."""
-        if (key := channels.tobytes()) not in self._shared:
+    def shared(self, kernels: np.ndarray) -> list[SharedClock]:
+        """The shared clocks that have some of these `kernels`."""
+        if (key := kernels.tobytes()) not in self._shared:
             self._shared[key] = [
-                SharedClock(response, types, channels)
-                for response, types in self.mean.responses(self.followed)
-                if np.isin(channels, response.clock.channels).any()
+                SharedClock(clock, self.mean.transfer(clock, self.followed, types), types, kernels)
+                for clock in self.network.shared
+                if np.isin(kernels, clock.kernels).any()
+                and (types := self.mean.types_on(clock, self.followed)).size
             ]
         return self._shared[key]
 
     def linearised(self, grid: TimeGrid) -> list[Linearisation]:
-        """The linearisation at each node, before the seasons scale its dials."""
+        """The linearisation at each node, before the seasons scale its environment."""
         if self.orbit is None:
             return [self.linear] * grid.size
-        hosts, amounts = self.hosts, grid.carried_from(*self.orbit).clip(0)
+        hosts, integrals = self.hosts, grid.carried_from(*self.orbit).clip(0)
         profile = hosts.steady.profile if hosts.steady else lambda state: Profile()
         return [
             about(self.network, *parts, profile)
-            for parts in zip(hosts.dials(amounts), amounts, hosts.readings(amounts), strict=True)
+            for parts in zip(
+                hosts.environment(integrals),
+                integrals,
+                hosts.infectiousness(integrals),
+                strict=True,
+            )
         ]
 
 
@@ -218,8 +228,8 @@ class _Renewal:
 
     Attributes
     ----------
-    new, onward : (followed type, channel, node)
-        As in `Invasion`, for the channels in `used`.
+    new, onward : (followed type, kernel, node)
+        As in `Invasion`, for the kernels in `used`.
     """
 
     def __init__(self, invasion: SeasonalInvasion, grid: TimeGrid) -> None:
@@ -228,26 +238,31 @@ class _Renewal:
         links, scales = network.links, grid.scales(model)
         acting, linears = acting_links(model, grid), invasion.linearised(grid)
         self.types = np.flatnonzero(invasion.followed[mean.states])
-        channels = np.flatnonzero(invasion.followed[network.owner])
-        gains = np.empty((2, len(self.types), len(channels), grid.size))
-        sensed, among_cases = {}, np.ix_(self.types, channels)
+        kernels = np.flatnonzero(invasion.followed[network.owner])
+        gains = np.empty((2, len(self.types), len(kernels), grid.size))
+        sensitivity, among_cases = {}, np.ix_(self.types, kernels)
         for node, (linear, scale) in enumerate(zip(linears, scales, strict=True)):
-            if id(linear) not in sensed:
-                sensed = {id(linear): linear.sensed()}
-            strengths = with_one(scale)[links.dial] * acting[node]
-            both = mean.arrivals(linear.scaled(strengths), sensed[id(linear)])
+            if id(linear) not in sensitivity:
+                sensitivity = {id(linear): linear.sensitivity()}
+            strengths = with_one(scale)[links.component] * acting[node]
+            both = mean.arrivals(linear.scaled(strengths), sensitivity[id(linear)])
             gains[..., node] = [part[among_cases] for part in both]
         used = gains.any(axis=(0, 1, 3))
-        self.used, (self.new, self.onward) = channels[used], gains[:, :, used]
+        self.used, (self.new, self.onward) = kernels[used], gains[:, :, used]
         self.renews = self._renews(invasion)
-        self.dials = np.array([linear.dials for linear in linears]) * scales
+        self.environment = np.array([linear.environment for linear in linears]) * scales
         states = np.flatnonzero(invasion.followed)
-        for state in network.clock_of.keys() & states.tolist():
-            felt = self.dials[grid.flowing, network.felt(state)]
-            steady = np.allclose(felt, invasion.linear.dials[network.felt(state)], 1e-12, 0.0)
-            if not steady:
+        for clock in (clock for clock in network.shared if invasion.followed[clock.states].any()):
+            state = clock.states[invasion.followed[clock.states]][0]
+            exits = (
+                own for own in clock.survival.exits if invasion.followed[clock.states[own.source]]
+            )
+            own = [clock.components[exit_.component] for exit_ in exits if exit_.component >= 0]
+            if not np.allclose(
+                self.environment[grid.flowing, own], invasion.linear.environment[own], _STEADY, 0.0
+            ):
                 raise refusal_of_clock(model, state)
-        alone = [state for state in states.tolist() if state not in network.clock_of]
+        alone = [state for state in states.tolist() if not network.on_shared[state]]
         self.stays, self.shared = Stays(model, grid, alone, self.used), invasion.shared
         # Those who infect nobody still leave at their own pace.
         self.idle_sizes = network.first[np.setdiff1d(states, network.owner[self.used])]
@@ -270,20 +285,22 @@ class _Renewal:
         return bool((new & closure(new | onward).T).any())
 
     def _monodromy(self, z: float) -> Monodromy:
-        responses = self.stays.at(self.dials, z)
+        responses = self.stays.at(self.environment, z)
         for clock in self.shared(self.used):
             responses += clock.at(self.grid, z)
         placed = [
             Response(
-                int(np.searchsorted(self.types, entry)), np.searchsorted(self.used, channels), rest
+                int(np.searchsorted(self.types, entry)), np.searchsorted(self.used, kernels), rest
             )
-            for entry, channels, rest in responses
+            for entry, kernels, rest in responses
         ]
         return Monodromy(self.grid, placed)
 
     def _wiped_out(self, log_radius: float) -> bool:
         """Whether pulses that take everyone end each chain of infection."""
-        return log_radius == -EXTREME and any(c.emptied for c in self.stays.cohorts(self.dials))
+        return log_radius == -EXTREME and any(
+            c.emptied for c in self.stays.cohorts(self.environment)
+        )
 
     def r0(self, guess: float) -> float:
         monodromy = self._monodromy(0.0)
@@ -301,7 +318,7 @@ class _Renewal:
 
     def growth_rate(self, guess: float) -> float:
         cohorts: list[Cohorts | SharedClock] = [*self.shared(np.append(self.used, self.idle_sizes))]
-        cohorts += self.stays.cohorts(self.dials) + self.idle.cohorts(self.dials)
+        cohorts += self.stays.cohorts(self.environment) + self.idle.cohorts(self.environment)
         pole, floor = max(c.pole for c in cohorts), max(c.floor for c in cohorts)
 
         @cache

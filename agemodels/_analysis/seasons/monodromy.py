@@ -27,12 +27,12 @@ class Unresolved(ArithmeticError):
 
 
 class Monodromy:
-    """The `responses`, with their types and channels numbered as in the gains."""
+    """The `responses`, with their types and kernels numbered as in the gains."""
 
     def __init__(self, grid: TimeGrid, responses: Sequence[Response]) -> None:
         self.grid, self.steps = grid, grid.steps()
-        self.kinds = np.array([r.entry for r in responses for _ in r.channels], dtype=int)
-        self.channels = np.array([c for r in responses for c in r.channels], dtype=int)
+        self.kinds = np.array([r.entry for r in responses for _ in r.kernels], dtype=int)
+        self.kernels = np.array([c for r in responses for c in r.kernels], dtype=int)
         none = np.empty((0, grid.size, grid.size))
         parts = [none, *(response.matrices for response in responses)]
         self._across = [np.concatenate([part[:, step] for part in parts]) for step in self.steps]
@@ -41,15 +41,13 @@ class Monodromy:
             rows[..., step] = 0.0
 
     def log_radius(self, gains: Array) -> float:
-        """The logarithm of that eigenvalue. `gains` (type, channel, node) make amounts entries."""
-        if not (gains := gains[:, self.channels]).any():
+        """The logarithm of that eigenvalue. `gains` (type, kernel, node) make integrals entries."""
+        if not (gains := gains[:, self.kernels]).any():
             return -EXTREME
         types, weights = len(gains), self.grid.weights
         own, inverses = np.eye(types)[self.kinds], []
         for step, within in zip(self.steps, self._within, strict=True):
-            spread = (
-                within.swapaxes(0, 1)[:, :, None] * own[:, :, None]
-            )  # node, channel, type, node
+            spread = within.swapaxes(0, 1)[:, :, None] * own[:, :, None]  # node, kernel, type, node
             block = gains[..., step].transpose(2, 0, 1) @ spread.reshape(*spread.shape[:2], -1)
             block = block.swapaxes(0, 1).reshape(block.shape[-1], -1)
             inverses.append(np.linalg.inv(np.eye(len(block)) - block))
@@ -60,8 +58,8 @@ class Monodromy:
         def sweep(entries: Array) -> Array:
             entries = entries.copy()
             for step, rows, inverse in zip(self.steps, self._across, inverses, strict=True):
-                amounts = (rows @ entries[self.kinds, :, None])[..., 0]
-                arrivals = np.einsum("tcn,cn->tn", gains[..., step], amounts)
+                integrals = (rows @ entries[self.kinds, :, None])[..., 0]
+                arrivals = np.einsum("tcn,cn->tn", gains[..., step], integrals)
                 entries[:, step] = (inverse @ arrivals.ravel()).reshape(types, -1)
             return entries
 

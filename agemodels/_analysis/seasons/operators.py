@@ -1,4 +1,4 @@
-"""The linear maps between the entries and the amounts of several states, node by node."""
+"""The linear maps between the entries and the integrals of several states, node by node."""
 
 from __future__ import annotations
 
@@ -20,17 +20,19 @@ _WHOLE_SHARE = 1 + 1e-9  # the most that a pulse may take, with round-off
 
 
 class Response(NamedTuple):
-    """`matrices` (channel, node, node) take one type's entries to the amounts in `channels`."""
+    """`matrices` (kernel, node, node) take one type's entries to the integrals in `kernels`."""
 
     entry: int
-    channels: np.ndarray
+    kernels: np.ndarray
     matrices: Array
 
 
 def propagated_breakpoints(model: AveragedModel, edges: Array, states: Iterable[int]) -> Array:
     """The `edges`, and the times at which jumps there come back after fixed stays, while few."""
     network, period = model.network, model.period
-    stays = (network.stay(state) for state in states if state not in network.clock_of)
+    stays = (
+        network.single_clock(state).survival for state in states if not network.on_shared[state]
+    )
     lags = np.unique(np.concatenate([[0.0], *map(breaks_of, stays)]))
     for _ in range(_GENERATIONS):
         later = np.unique((np.add.outer(edges, lags) % period / period).round(13)) * period
@@ -43,96 +45,96 @@ def propagated_breakpoints(model: AveragedModel, edges: Array, states: Iterable[
 def acting_links(model: AveragedModel, grid: TimeGrid) -> np.ndarray:
     """(node, link): which links can act. At an instant, only pulses and `Fixed` exits do."""
     network, links = model.network, model.network.links
-    fixed = np.array([network.fluxes[k].is_event for k in links.flux], bool)
+    fixed = np.array([network.system.fluxes[k].is_event for k in links.flux], bool)
     acting = np.ones((grid.size, len(links.flux)), dtype=bool)
     acting[grid.flowing.stop :] = np.where(
         grid.instants.flows[:, None] == DEADLINE,
         fixed,
-        np.append(model.pulsed, False)[links.dial],
+        np.append(model.pulsed, False)[links.component],
     )
     return acting
 
 
 class Stays:
-    """The `channels` of some `states`. Those that are alike, as groups often are, share work."""
+    """The `kernels` of some `states`. Those that are alike, as groups often are, share work."""
 
     def __init__(
-        self, model: AveragedModel, grid: TimeGrid, states: Iterable[int], channels: np.ndarray
+        self, model: AveragedModel, grid: TimeGrid, states: Iterable[int], kernels: np.ndarray
     ) -> None:
         self.model, self.grid, network = model, grid, model.network
-        self.channels = {int(s): channels[network.owner[channels] == s] for s in states}
+        self.kernels = {int(s): kernels[network.owner[kernels] == s] for s in states}
         self._known: dict[tuple[int, bytes, bytes], tuple[Cohorts, dict[float, Array]]] = {}
-        for state in self.channels.keys() & network.clock_of.keys():
+        for state in (state for state in self.kernels if network.on_shared[state]):
             raise refusal_of_clock(model, state)
         check_memory(
-            16.0 * len(channels) * grid.size**2,
+            16.0 * len(kernels) * grid.size**2,
             "the seasons of this model",
             "Use fewer groups.",
         )
 
-    def _each(self, dials: Array) -> Iterator[tuple[int, Cohorts, dict[float, Array]]]:
+    def _each(self, environment: Array) -> Iterator[tuple[int, Cohorts, dict[float, Array]]]:
         network, earlier, self._known = self.model.network, self._known, {}
-        for state, channels in self.channels.items():
-            if channels.size:
-                stay, felt = network.stay(state), dials[:, network.felt(state)]
-                own = channels - network.first[state]
-                key = id(stay), felt.tobytes(), own.tobytes()
+        for state, kernels in self.kernels.items():
+            if kernels.size:
+                _, _, components, survival = network.single_clock(state)
+                own, local = kernels - network.first[state], environment[:, components]
+                key = id(survival), local.tobytes(), own.tobytes()
                 if key not in self._known:
-                    self._refuse_excess(state, felt)
+                    self._refuse_excess(state, environment)
                     self._known[key] = earlier.get(key) or (
-                        Cohorts(self.grid, stay, felt, own.tolist()),
+                        Cohorts(self.grid, survival, local, own),
                         {},
                     )
                 yield state, *self._known[key]
 
-    def _refuse_excess(self, state: int, felt: Array) -> None:
-        network = self.model.network
-        for (dial, rate), values in zip(network.risks[state], felt.T, strict=True):
-            if (
-                self.model.pulsed[dial]
-                and (share := values.max() * (rate.constant or 0)) > _WHOLE_SHARE
-            ):
+    def _refuse_excess(self, state: int, environment: Array) -> None:
+        system = self.model.network.system
+        for f in system.stays[state].modulated:
+            flux, component = system.fluxes[f], system.component_of[f]
+            share = environment[:, component].max() * flux.coefficient
+            if self.model.pulsed[component] and share > _WHOLE_SHARE:
                 raise ValueError(
-                    f"{self.model.name_of(dial)} would take a share of {share:.6g}. With its "
+                    f"{system.names[flux.flow]} would take a share of {share:.6g}. With its "
                     "forcing and feedback, the share must stay between 0 and 1."
                 )
 
-    def cohorts(self, dials: Array) -> list[Cohorts]:
-        """Those of each state that has channels."""
-        return [cohorts for _, cohorts, _ in self._each(dials)]
+    def cohorts(self, environment: Array) -> list[Cohorts]:
+        """Those of each state that has kernels."""
+        return [cohorts for _, cohorts, _ in self._each(environment)]
 
-    def at(self, dials: Array, z: float = 0.0) -> list[Response]:
-        """The responses under the `dials` (node, dial), to entries that grow like e^(zt)."""
+    def at(self, environment: Array, z: float = 0.0) -> list[Response]:
+        """The responses to entries that grow like e^(zt), in `environment` (node, component)."""
         responses = []
-        for state, cohorts, known in self._each(dials):
+        for state, cohorts, known in self._each(environment):
             if z not in known:
                 known.clear()
                 try:
                     known[z] = cohorts.matrices(z)
                 except Unfollowable as reason:
-                    name = self.model.network.names([state])
+                    name = self.model.network.system.compartments_of([state])
                     raise ValueError(f"a stay in {name} {reason}, or simulate the model.") from None
-            responses.append(Response(state, self.channels[state], known[z]))
+            responses.append(Response(state, self.kernels[state], known[z]))
         return responses
 
 
 def refusal_of_clock(model: AveragedModel, state: int) -> ValueError:
     """The error for a state whose shared clock the seasons reach. It names the flow at fault."""
     network, names = model.network, model.network.system.names
-    states = set(network.clock_of[state].states.tolist())
+    states = set(network.clock(state).states.tolist())
 
     def suspicion(flux: Flux) -> tuple[bool, bool]:
         return not flux.new_generation, not states.isdisjoint([flux.source, *dict(flux.targets)])
 
-    pairs = zip(network.fluxes, network.dial_of, strict=True)
-    culprit = max((flux for flux, dial in pairs if dial in model.seasons), key=suspicion)
+    pairs = network.modulation
+    culprit = max((flux for flux, component in pairs if component in model.seasons), key=suspicion)
     allowed = "".join(
         f"{names[flow]} keeps the age, and may be forced. "
-        for flow in {f.flow for f in network.infections if f.keep_age and f.source in states}
+        for flow in {f.flow for f in network.system.infections if f.keep_age and f.source in states}
         if flow != culprit.flow
     )
     return ValueError(
-        f"{names[culprit.flow]} makes the flows of {network.names(sorted(states))} follow the "
+        f"{names[culprit.flow]} makes the flows of "
+        f"{network.system.compartments_of(sorted(states))} follow the "
         "seasons, but these share a clock on which rates depend on age. With period=, forcing and "
         f"pulses may scale the new cases there, but no other flow. {allowed}Simulate the model, or "
         "use model.cycle."

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.balance import NoDiseaseFreeState
+from agemodels._analysis.equilibria.listing import NoDiseaseFreeState
 from agemodels._analysis.seasons.equations import UNDERSHOOT, HostEquations, NotConverged
 from agemodels._analysis.seasons.grid import (
     DEADLINE,
@@ -46,10 +46,10 @@ _BESIDE = 1e-5  # of the period: a little more than the error in the time of a c
 
 
 class Orbit(NamedTuple):
-    """The `amounts` (node, channel) through a period. At a pulse they are those just before it."""
+    """The `integrals` (node, kernel) through a period. At a pulse they are those just before it."""
 
     grid: TimeGrid
-    amounts: Array
+    integrals: Array
 
 
 def disease_free_orbit(hosts: Hosts, instants: Instants) -> Orbit | None:
@@ -100,7 +100,7 @@ def _first_panels(hosts: Hosts) -> float:
     network, breeding = hosts.network, hosts.varying & hosts.graph.breeding
     if not (hosts.steady and breeding.any()):
         return FIRST_PANELS
-    generations = hosts.model.period / network.stays(hosts.steady.cells)[breeding].max()
+    generations = hosts.model.period / network.mean_stays(hosts.steady.lifetimes)[breeding].max()
     return float(np.clip(generations / STAYS_PER_PANEL, FIRST_PANELS, _MOST_FIRST_PANELS))
 
 
@@ -108,9 +108,9 @@ def _first_solution(equations: HostEquations) -> Array:
     """The solution from the averaged equilibrium, or from the given people where they breed."""
     hosts = equations.hosts
     network, graph, steady = hosts.network, hosts.graph, hosts.steady
-    x = np.zeros((equations.grid.size, network.size + network.channels))
+    x = np.zeros((equations.grid.size, network.size + network.kernel_count))
     if steady:
-        x[:] = np.append(steady.entries, steady.amounts)
+        x[:] = np.append(steady.entries, steady.integrals)
         x[equations.grid.instant, : network.size] = 0.0
         x[:, (hosts.varying & (steady.sizes > ENDLESS))[equations.owner]] = 0.0
     if (given := hosts.varying & graph.breeding & (graph.people > 0)).any():
@@ -140,31 +140,31 @@ def _seeded(equations: HostEquations, x: Array, everyone: bool = False) -> Array
     if (graph.people[empty] > 0).any():  # The given people died out on a coarser grid.
         return _filled(equations, x, empty, graph.people)
     for size in _TRIAL_SIZES:
-        dials = _mean_dials(equations, x, empty, size)
-        passage = network.passage(dials, network.cells(dials[None])[0])
-        if spectral_radius(passage[np.ix_(empty, empty)]) > _AMPLE_OFFSPRING:
+        environment = _mean_environment(equations, x, empty, size)
+        matrix = network.transition_matrix(environment, network.lifetimes(environment))
+        if spectral_radius(matrix[np.ix_(empty, empty)]) > _AMPLE_OFFSPRING:
             return _filled(equations, x, empty, size)
     return _filled(equations, x, empty, 1.0)
 
 
-def _mean_dials(
+def _mean_environment(
     equations: HostEquations, x: Array, states: np.ndarray, sizes: Array | float
 ) -> Array:
-    """(dial,): their means if the `states` (state,) in `x` had these `sizes`."""
+    """(component,): their means if the `states` (state,) in `x` had these `sizes`."""
     network = equations.network
     held = (states * sizes)[network.owner]
-    amounts = np.where(states[network.owner], held, x[:, network.size :])
-    return equations.grid.mean_dials(equations.dials(amounts))
+    integrals = np.where(states[network.owner], held, x[:, network.size :])
+    return equations.grid.mean_environment(equations.environment(integrals))
 
 
 def _filled(equations: HostEquations, x: Array, states: np.ndarray, sizes: Array | float) -> Array:
     """`x`, with steady populations of these `sizes` in the `states` (state,)."""
     network = equations.network
-    cells = network.cells(_mean_dials(equations, x, states, sizes)[None])[0]
-    entries = sizes / network.stays(cells)
-    steady = np.append(entries, network.amounts(cells, entries))
+    lifetimes = network.lifetimes(_mean_environment(equations, x, states, sizes)[None])[0]
+    entries = sizes / network.mean_stays(lifetimes)
+    steady = np.append(entries, network.integrals(lifetimes, entries))
     x = np.where(states[equations.owner], steady, x)
-    x[np.ix_(equations.grid.instant, np.append(states, np.zeros(network.channels, bool)))] = 0.0
+    x[np.ix_(equations.grid.instant, np.append(states, np.zeros(network.kernel_count, bool)))] = 0.0
     return x
 
 
@@ -182,17 +182,17 @@ def kinks_along(hosts: Hosts, orbit: Orbit) -> Array:
 
     A polynomial cannot follow one, so each needs the edge of a panel.
     """
-    network, environment, period = hosts.network, hosts.network.environment, hosts.model.period
-    if not (environment.watched()[hosts.varying].any() or environment.bent):
+    network, coupling, period = hosts.network, hosts.network.coupling, hosts.model.period
+    if not (coupling.read_states()[hosts.varying].any() or coupling.nonlinear):
         return np.empty(0)
 
     def responses(times: Array, nudge: Array | float = 1.0) -> Array:
-        """(dial, piece, point), at `times` in the second period."""
+        """(component, piece, point), at `times` in the second period."""
         # A few cases make a feedback that is 0 without them show the corners of its slope.
-        amounts = (orbit.grid.interpolation(times.ravel() - period) @ orbit.amounts).clip(_FEW)
-        amounts, pressures = amounts * nudge, np.full((times.size, len(network.infections)), _FEW)
-        factors = environment.trial_factors(amounts[:, network.first[:-1]])
-        return np.vstack([environment.forces(amounts, pressures).T, factors.T]).reshape(
+        integrals = (orbit.grid.interpolation(times.ravel() - period) @ orbit.integrals).clip(_FEW)
+        integrals, pressures = integrals * nudge, np.full((times.size, network.forces), _FEW)
+        factors = coupling.factors(integrals[:, network.size_kernel], lenient=True)
+        return np.vstack([coupling.forces(integrals, pressures).T, factors.T]).reshape(
             -1, *times.shape
         )
 
@@ -207,26 +207,26 @@ def kinks_along(hosts: Hosts, orbit: Orbit) -> Array:
     found = hidden_breaks(fitted.edges, known) - period
     # Where a coarse grid takes a size below 0, the corner comes only from clipping it.
     before, after = (
-        orbit.grid.interpolation(found + side * _BESIDE * period) @ orbit.amounts < 0
+        orbit.grid.interpolation(found + side * _BESIDE * period) @ orbit.integrals < 0
         for side in (-1, 1)
     )
-    return found[(before == after)[:, network.first[:-1]].all(axis=1)]
+    return found[(before == after)[:, network.size_kernel].all(axis=1)]
 
 
 def _checked(equations: HostEquations, x: Array, error: float) -> Orbit:
     """Refuse a solution that is not a healthy population, or that the method cannot hold."""
     hosts, network, grid = equations.hosts, equations.network, equations.grid
     graph = hosts.graph
-    links, environment = network.links, network.environment
-    amounts = x[:, network.size :].copy()
-    entered = equations.arrivals(amounts).any(axis=0) & graph.infected[links.target]
+    links, coupling = network.links, network.coupling
+    integrals = x[:, network.size :].copy()
+    entered = equations.arrivals(integrals).any(axis=0) & graph.infected[links.target]
     if (entered := entered & ~np.append(graph.infected, False)[links.source]).any():
-        names = network.names(links.target[entered])
+        names = network.system.compartments_of(links.target[entered])
         raise no_solution(f"people enter {names} even when nobody is infectious")
     # The end of a Fixed stay is an instant at which the responses give no sizes.
     ends = grid.flowing.stop + np.flatnonzero(grid.instants.flows == DEADLINE)
-    amounts[ends] = grid.interpolation(grid.times[ends]) @ amounts
-    sizes = amounts[:, network.first[:-1]]
+    integrals[ends] = grid.interpolation(grid.times[ends]) @ integrals
+    sizes = integrals[:, network.size_kernel]
     occupied = sizes.max(axis=0) > 0
     if (sizes[grid.flowing].min(axis=0) < -UNDERSHOOT * sizes.max(axis=0)).any():
         raise no_solution("the search for it ended at negative numbers of people")
@@ -234,19 +234,19 @@ def _checked(equations: HostEquations, x: Array, error: float) -> Orbit:
     at_risk = links.source[graph.infected[links.target] & (links.source >= 0)]
     if died.any() and not (occupied & ~graph.infected)[at_risk].any():
         raise NoDiseaseFreeState(
-            f"the hosts in {network.names(np.flatnonzero(died))} die out even without "
-            "infection: over a period, their births do not make up for their losses. For R0 "
-            "among a given number of them, name the population with at=."
+            f"the hosts in {network.system.compartments_of(np.flatnonzero(died))} die out even "
+            "without infection: over a period, their births do not make up for their losses. For "
+            "R0 among a given number of them, name the population with at=."
         )
-    environment.factors(sizes.clip(0))
-    saturated = environment.read_state[environment.saturated]
+    coupling.factors(sizes.clip(0))
+    saturated = coupling.infecting_state[list(coupling.saturated)]
     if (varying := saturated[(hosts.varying & occupied)[saturated]]).size:
         raise ValueError(
-            f"saturation= reads {network.names(varying)}, which holds people who vary with "
-            "the seasons. Saturate the whole pressure with incidence= instead."
+            f"saturation= reads {network.system.compartments_of(varying)}, which holds people who "
+            "vary with the seasons. Saturate the whole pressure with incidence= instead."
         )
     for states, total in equations.settled(x).support.closed:
         swing = grid.mean(np.abs(sizes[:, states].sum(axis=1) / total - 1))
         if swing > _CONSTANT_TOTAL + 10 * error:
             raise no_solution("births and deaths do not balance at each moment")
-    return Orbit(grid, amounts)
+    return Orbit(grid, integrals)

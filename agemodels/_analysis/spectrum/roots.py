@@ -2,7 +2,8 @@
 
 Far from the origin the feedback through the kernels is too weak for a root, so those on the right
 of any line lie in a rectangle. The winding of det M round it counts them. Newton's method then
-finds them, and the rectangle is split until it has found as many as were counted.
+finds them, and the rectangle is split until it has found as many as were counted (Delves and
+Lyness, Math. Comp. 21, 1967). Distances are relative to |z| plus the model's slowest rate.
 """
 
 from __future__ import annotations
@@ -13,14 +14,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.characteristic import Block
-from agemodels._analysis.laplace import Complex
+from agemodels._analysis.spectrum.characteristic import CharacteristicMatrix
 from agemodels._language.errors import AccuracyWarning, check_memory
 from agemodels._language.forms import Array
+from agemodels._numerics.filon import Complex
 from agemodels._numerics.matrices import solve_each
+from agemodels._numerics.tolerances import TINY
 
-_MOST_SAMPLES = 30_000
+_MOST_SAMPLES = 30_000  # on one contour: enough for some thousands of roots
 _MOST_SPLITS = 200
+_MOST_ENTRIES = 300_000  # of the arrays that are evaluated at once
+_CLEAR_OF_AXIS = 1e-7  # with a heavy tail, the transforms stop at the imaginary axis
+_NUDGE = 1e-7  # the step of a finite difference: the square root of round-off
+_CONVERGED, _STALLED = (
+    1e-11,
+    1e-7,
+)  # a Newton step this short is the last, or is if it stops shrinking
+_SAME_ROOT = 1e-9  # the least radius of the circle on which a multiplicity is counted
 _WEAK_FEEDBACK = (0.7, 0.97, 0.9999)  # the later ones for loops of fixed delays, which never fade
 _UNROUND = 0.3719  # keeps contours off the roots that equal a rate of the model
 
@@ -39,7 +49,7 @@ class Box(NamedTuple):
         return across & (z.imag > self.bottom) & (z.imag < self.top)
 
 
-class Census(NamedTuple):
+class RootCount(NamedTuple):
     """The number of roots in a box, and the points of its boundary that were sampled."""
 
     box: Box
@@ -50,14 +60,13 @@ class Census(NamedTuple):
 class Spectrum:
     """The characteristic roots of one equilibrium. `slow` and `fast` are the model's rates."""
 
-    def __init__(self, matrix: Block, slow: float, fast: float) -> None:
+    def __init__(self, matrix: CharacteristicMatrix, slow: float, fast: float) -> None:
         blocks = matrix.factors()
-        plain = [np.linalg.eigvals(b.jacobian()) for b in blocks if not b.memories]
+        plain = [np.linalg.eigvals(b.jacobian()) for b in blocks if not b.delays]
         self._plain = np.concatenate([np.empty(0, dtype=complex), *plain])
-        self._searches = [_Search(block, slow, fast) for block in blocks if block.memories]
+        self._searches = [_BlockRoots(block, slow, fast) for block in blocks if block.delays]
         self.abscissa = max((block.abscissa for block in blocks), default=-math.inf)
-        # With a heavy tail the transforms stop at the imaginary axis: stay just clear of it.
-        self._margin = 1e-7 * slow
+        self._margin = _CLEAR_OF_AXIS * slow
         self._floor = self.abscissa if self.abscissa < -self._margin else self._margin
 
     @property
@@ -67,7 +76,9 @@ class Spectrum:
 
     def rightmost(self, count: int, floor: float = -math.inf) -> Complex:
         """Up to `count` roots on the right of `floor`, rightmost first."""
-        roots = self._plain[self._plain.real > min(max(floor, self.abscissa), -1e-300) * (1 + 1e-9)]
+        roots = self._plain[
+            self._plain.real > min(max(floor, self.abscissa), -TINY) * (1 + _SAME_ROOT)
+        ]
         floor = max(floor, self._floor)
         for search in self._searches:
             if len(roots) >= count:
@@ -76,58 +87,68 @@ class Spectrum:
             found, complete_to = search.rightmost(count, floor)
             roots = np.concatenate([roots, found])
             roots = roots[roots.real > complete_to] if complete_to > floor else roots
-        return roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))][:count]
+        return rightmost_first(roots)[:count]
 
 
-class _Search:
-    """The roots of one block with memory."""
+def rightmost_first(roots: Complex) -> Complex:
+    """Sort by real part, with each upper root just before its conjugate."""
+    return roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]
 
-    def __init__(self, block: Block, slow: float, fast: float) -> None:
+
+class _BlockRoots:
+    """The roots of one block with delays. All right of `complete_to` have been counted."""
+
+    def __init__(self, block: CharacteristicMatrix, slow: float, fast: float) -> None:
         self.block, self.slow = block, slow
         self.known = np.empty(0, dtype=complex)  # each as often as its multiplicity
         self.complete_to, self.all_found = math.inf, True
         fast = max(fast, float(np.abs(np.diag(block.constant))[block.dynamic].max(initial=0.0)))
         self._radii = slow * 1.013 * 2.0 ** np.arange(-1, math.log2(fast / slow) + 24, 0.5)
-        cells = len(block.constant) ** 2 + 16 * min(
-            max(m.response.pieces for m in block.memories), 300
+        entries = len(block.constant) ** 2 + 16 * min(
+            max(m.transfer.pieces for m in block.delays), 300
         )
         needed = 64.0 * len(self._radii) * len(block.constant) ** 2
         check_memory(needed, "the search for characteristic roots", "Use fewer groups.")
-        self._batch = max(1, 300_000 // cells)
+        self._batch = max(1, _MOST_ENTRIES // entries)
 
     def rightmost(self, count: int, floor: float) -> tuple[Complex, float]:
         """All roots right of a line, and that line: `floor`, unless `count` are found sooner."""
         if self.complete_to > floor and np.sum(self.known.real > self.complete_to) < count:
             with np.errstate(all="ignore"):
-                census = self._enclose(count, floor)
-                found = census is not None and self._locate(census)
-            if census is not None:
-                self.complete_to, self.all_found = census.box.left, found
-            if census is None or not found or (census.number < count and census.box.left > floor):
-                self._report(census, found)
+                counted = self._enclose(count, floor)
+                found = counted is not None and self._locate(counted)
+            if counted is not None:
+                self.complete_to, self.all_found = counted.box.left, found
+            if (
+                counted is None
+                or not found
+                or (counted.number < count and counted.box.left > floor)
+            ):
+                self._report(counted, found)
         return self.known[self.known.real > max(self.complete_to, floor)], self.complete_to
 
-    def _report(self, census: Census | None, found: bool) -> None:
-        if census is None:
+    def _report(self, counted: RootCount | None, found: bool) -> None:
+        if counted is None:
             raise ValueError(
                 "the characteristic roots cannot be counted: they crowd along a vertical line, as "
                 "they do when a loop of flows consists of Fixed durations alone."
             )
-        located = int(census.box.holds(self.known).sum())
+        located = int(counted.box.holds(self.known).sum())
         problem = (
             "further left they are too crowded to count"
             if found
-            else f"the argument principle counts {census.number}, so some are missing"
+            else f"the argument principle counts {counted.number}, so some are missing"
         )
-        message = f"{located} roots were found right of {census.box.left:.4g}; {problem}."
+        message = f"{located} roots were found right of {counted.box.left:.4g}; {problem}."
         warnings.warn(message, AccuracyWarning, stacklevel=5)
 
-    def _enclose(self, count: int, floor: float) -> Census | None:
+    def _enclose(self, count: int, floor: float) -> RootCount | None:
         """Move a line to the left until it has `count` roots on its right, and not many more."""
         right = self._weak_beyond(self._radii + 0j)
         if right is None:
             return None
         right = max(right, 2 * floor)
+        # `near` has too few roots on its right, and `far` enough, or too many to count.
         best, near, far, height = None, right, None, math.inf
         left = max(floor, -_UNROUND * self.slow)
         for _ in range(60):
@@ -136,12 +157,12 @@ class _Search:
             if top is not None and top > 4 * height and near - left > 0.02 * abs(near):
                 left = (left + near) / 2
                 continue
-            census = None if top is None else self._census(Box(left, right, -top, top))
-            if census is not None and census.number < count:
-                near, height = left, census.box.top
-                best = census if best is None or best.number < count else best
+            counted = None if top is None else self._count_roots(Box(left, right, -top, top))
+            if counted is not None and counted.number < count:
+                near, height = left, counted.box.top
+                best = counted if best is None or best.number < count else best
             else:
-                far, best = left, census or best
+                far, best = left, counted or best
             if left == floor and near == floor:
                 break
             if far is None:
@@ -183,7 +204,7 @@ class _Search:
         if len(z) > self._batch:
             parts = [self._logarithm(part) for part in np.array_split(z, 2)]
             return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
-        step = 1e-7 * (np.abs(z) + self.slow)
+        step = _NUDGE * (np.abs(z) + self.slow)
         here, there = np.split(self.block(np.concatenate([z, z + step])), 2)
         sign, size = np.linalg.slogdet(here)
         regular = np.isfinite(size)
@@ -192,7 +213,7 @@ class _Search:
         slopes[regular] = np.trace(ratio, axis1=1, axis2=2) / step[regular]
         return size + 1j * np.angle(sign), slopes
 
-    def _census(self, box: Box) -> Census | None:
+    def _count_roots(self, box: Box) -> RootCount | None:
         """Follow the argument of det M round a box. None if it cannot be followed."""
         mirrored = box.bottom == -box.top  # then the upper half turns half as far
         low = 0.0 if mirrored else box.bottom
@@ -201,6 +222,7 @@ class _Search:
         z = np.concatenate(sides if mirrored else [*sides, across[1:] + 1j * low])
         logs, slopes = self._logarithm(z)
         while len(z) < _MOST_SAMPLES and np.isfinite(slopes).all():
+            # The slopes predict each change of log det M, which tells how many turns it hides.
             steps = np.diff(z)
             expected = steps * (slopes[1:] + slopes[:-1]) / 2
             miss = np.diff(logs) - expected
@@ -209,8 +231,8 @@ class _Search:
             rough = np.flatnonzero(roughness > 1)
             if not rough.size:
                 turns = (expected + miss).imag.sum() / (math.pi if mirrored else 2 * math.pi)
-                return Census(box, round(turns), z) if turns > -0.5 else None
-            if np.any(np.abs(steps[rough]) < 1e-11 * (np.abs(z[rough]) + self.slow)):
+                return RootCount(box, round(turns), z) if turns > -0.5 else None
+            if np.any(np.abs(steps[rough]) < _CONVERGED * (np.abs(z[rough]) + self.slow)):
                 break
             places = np.repeat(rough, 2)
             extra = z[places] + steps[places] * np.tile([1 / 3, 2 / 3], len(rough))
@@ -228,22 +250,22 @@ class _Search:
         points[[0, -1]] = low, high
         return points
 
-    def _locate(self, whole: Census) -> bool:
+    def _locate(self, whole: RootCount) -> bool:
         """Find every root that was counted."""
         pending = [whole]
         for _ in range(_MOST_SPLITS):
             if not pending or self._missing(whole) <= 0:
                 break
-            census = pending.pop()
-            self._newton(census, whole.box)
-            if self._missing(census) > 0:
-                pending += self._halves(census.box)
+            counted = pending.pop()
+            self._newton(counted, whole.box)
+            if self._missing(counted) > 0:
+                pending += self._halves(counted.box)
         return self._missing(whole) == 0
 
-    def _missing(self, census: Census) -> int:
-        return census.number - int(census.box.holds(self.known).sum())
+    def _missing(self, counted: RootCount) -> int:
+        return counted.number - int(counted.box.holds(self.known).sum())
 
-    def _halves(self, box: Box) -> list[Census]:
+    def _halves(self, box: Box) -> list[RootCount]:
         for share in (0.47, 0.58):
             if box.right - box.left > box.top - box.bottom:
                 cut = float(self._between(box.left, box.right, share))
@@ -254,22 +276,22 @@ class _Search:
             else:
                 cut = float(self._between(box.bottom, box.top, share))
                 parts = [box._replace(top=cut), box._replace(bottom=cut)]
-            counted = [census for census in map(self._census, parts) if census is not None]
-            if len(counted) == 2:
-                return [census for census in counted if self._missing(census) > 0]
+            counts = [counted for counted in map(self._count_roots, parts) if counted is not None]
+            if len(counts) == 2:
+                return [counted for counted in counts if self._missing(counted) > 0]
         return []
 
-    def _newton(self, census: Census, allowed: Box) -> None:
+    def _newton(self, counted: RootCount, allowed: Box) -> None:
         """Iterate from points near the boundary of a box, with the known roots divided out."""
-        box, samples = census.box, census.samples
+        box, samples = counted.box, counted.samples
         left_side = samples[samples.real == box.left]
-        picks = np.linspace(0, len(left_side) - 1, 12 + 2 * self._missing(census)).astype(int)
+        picks = np.linspace(0, len(left_side) - 1, 12 + 2 * self._missing(counted)).astype(int)
         inside = self._between(box.left, box.right, np.linspace(0.03, 0.9, 8))
         level = (box.bottom + box.top) / 2 + 0.01 * np.minimum(np.abs(inside), box.top - box.bottom)
         z = np.concatenate([np.unique(left_side[picks]), inside + 1j * level])
         before = last_ratio = np.full(len(z), np.nan + 0j)
         for _ in range(30):
-            if not z.size or self._missing(census) <= 0:
+            if not z.size or self._missing(counted) <= 0:
                 return
             slopes = self._logarithm(z)[1]
             ratio = 1 / (slopes - (1 / (z[:, None] - self.known)).sum(axis=1))
@@ -279,11 +301,11 @@ class _Search:
             order = np.round(estimate.real)
             step = ratio * np.where((order > 1) & (np.abs(estimate - order) < 0.2), order, 1)
             scale = np.abs(z) + self.slow
-            stalled = (np.abs(step) < 1e-7 * scale) & (np.abs(step) > 0.9 * np.abs(z - before))
-            done = stalled | (np.abs(step) < 1e-11 * scale)
+            stalled = (np.abs(step) < _STALLED * scale) & (np.abs(step) > 0.9 * np.abs(z - before))
+            done = stalled | (np.abs(step) < _CONVERGED * scale)
             before, last_ratio, z = z, ratio, z - step
             for root, doubt in zip(z[done], np.abs(step[done]), strict=True):
-                self._accept(root, max(1e-9 * (abs(root) + self.slow), 30 * doubt))
+                self._accept(root, max(_SAME_ROOT * (abs(root) + self.slow), 30 * doubt))
             z = np.maximum(z.real, allowed.left) + 1j * z.imag
             going = ~done & (np.abs(z) < 2 * (allowed.top + allowed.right - allowed.left))
             z, before, last_ratio = z[going], before[going], last_ratio[going]
