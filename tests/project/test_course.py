@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from ipywidgets import interactive
 from lessons import FOLDER, LESSONS, cells, lesson, run, screen, tagged
-from scipy import integrate, signal, stats
+from scipy import integrate, interpolate, signal, stats
 
 pytestmark = pytest.mark.filterwarnings("error::agemodels.AccuracyWarning")
 every_lesson = pytest.mark.parametrize("number", LESSONS)
@@ -265,30 +265,46 @@ def test_lesson_6_solutions():
     assert six.z == pytest.approx(six.simulated, abs=1e-4)
 
 
+def test_lesson_7_the_likelihood_and_its_profile():
+    seven = lesson(7)
+    fit = seven.fits[1]
+    assert seven.log_likelihood(fit.expected) == pytest.approx(fit.log_likelihood)
+    along_r = seven.figures[0].axes[0].lines[0].get_ydata()
+    assert seven.tried[np.argmax(along_r)] == pytest.approx(3.8)
+    at_ends = interpolate.CubicSpline(seven.held, seven.profile)(fit.interval("R"))
+    assert at_ends == pytest.approx(fit.log_likelihood - 1.92, abs=0.005)
+
+
 def test_lesson_7_residuals_and_the_512_cases():
     seven = lesson(7)
     assert seven.in_bed.sum() == 1559
-    assert np.all(seven.fits[1].fun[-3:] < -2)
-    for shape, result in seven.fits.items():
-        assert np.sum(abs(result.fun) > 2) >= 2
-        assert seven.total_ill(shape, *np.exp(result.x)) > 695
-        assert seven.intervals(result)[1].max() < 2.5
-    assert seven.intervals(seven.fits[4])[0].max() < seven.intervals(seven.fits[1])[0].min()
-    assert seven.refits[4].cost < min(result.cost for result in seven.fits.values())
-    assert seven.total_ill(4, *seven.best) == pytest.approx(512, rel=0.04)
+    assert np.all(seven.residuals(seven.fits[1])[-3:] < -2)
+    for shape, fit in seven.fits.items():
+        assert np.sum(abs(seven.residuals(fit)) > 2) >= 2
+        assert seven.total_ill(shape, **fit.values) > 695
+        assert fit.interval("period")[1] < 2.5
+    assert np.all(np.diff(np.ravel([seven.fits[shape].interval("R") for shape in (4, 2, 1)])) > 0)
+    on_the_curve = seven.log_likelihood(seven.curve(4, **seven.best))
+    assert on_the_curve > max(fit.log_likelihood for fit in seven.fits.values())
+    assert seven.total_ill(4, **seven.best) == pytest.approx(512, rel=0.04)
 
 
 def test_lesson_7_draws_the_lines_that_it_speaks_of():
-    for figure in lesson(7).figures[:2]:
+    for figure in (lesson(7).figures[k] for k in (1, 3)):
         heights = [set(line.get_ydata()) for line in figure.axes[1].lines]
         assert {-2} in heights and {2} in heights
 
 
 def test_lesson_7_solutions():
     seven = lesson(7)
-    assert max(seven.squares[3], seven.squares[8]) < seven.allowed < seven.squares[1]
-    assert seven.story["bed"] == pytest.approx(seven.outbreak(4, *seven.best)["I"], abs=1e-2)
-    assert seven.intervals(seven.plain)[0].round(1).tolist() == [3.9, 3.5, 4.4]
+    least, most = seven.free.interval("shape")
+    assert 1 < least < 3 and most > 5
+    assert seven.story["bed"] == pytest.approx(seven.curve(4, **seven.best), abs=1e-2)
+    poisson, scattered = seven.fits[1], seven.scattered
+    assert np.ptp(scattered.interval("R")) > 2 * np.ptp(poisson.interval("R"))
+    assert round(poisson.aic - scattered.aic) == 14
+    low, high = scattered.band()
+    assert np.flatnonzero((seven.in_bed < low) | (high < seven.in_bed)).tolist() == [13]
 
 
 ENDEMIC = ["holds", "corrected", "holds", "holds"]
