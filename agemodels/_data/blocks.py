@@ -15,6 +15,7 @@ _UNIT = re.compile(
     r"|(in )?(days|weeks|months|years)",
     re.I,
 )
+_YEARS = re.compile(r"(19|20)\d\d([-–/]\d+)?")
 _MISSING = re.compile(r"n/?a|nan|null|none|[.:?–-]+|#.+", re.I)
 
 
@@ -93,7 +94,12 @@ def _cut(rows: list[Row], parted: Callable[[list[Row], Row], bool]) -> list[list
 
 def stacked(rows: list[Row]) -> list[list[Row]]:
     """The blocks that have a line of text between them, and so cannot be one table."""
-    return _cut(rows, lambda _, row: _is_heading(row))
+    blocks = _cut(rows, lambda _, row: _is_heading(row))
+    for above, below in itertools.pairwise(blocks):
+        # A year alone is a number, but it is the title of what follows.
+        if _YEARS.fullmatch(",".join(map(as_text, above[-1].filled))):
+            below.insert(0, above.pop())
+    return blocks
 
 
 def possible_blocks(rows: list[Row]) -> list[list[Row]]:

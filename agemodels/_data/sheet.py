@@ -244,7 +244,10 @@ class Sheet:
         # One formula above the table is part of its title.
         lost = [n for n in lost if self._formulas[n] > 1 or n > min(kept, default=0)]
         if lost:
-            raise self.fault(f"this row holds formulas.{self.skipping(lost)}", Row(lost[0], []))
+            raise self.fault(
+                "this row holds formulas. If it is no part of the table, give its line to skip=.",
+                Row(lost[0], []),
+            )
 
     def _read(self, sheet: str | int | None, encoding: str | None) -> list[Row]:
         content = self._content()

@@ -11,6 +11,7 @@ FIRST, SECOND = [[1.5, 2], [3, 4]], [[5, 6], [7.5, 8]]
 MATRICES = {
     "titles in the corner": "work,a,b\na,1.5,2\nb,3,4\n\nplay,a,b\na,5,6\nb,7.5,8\n",
     "titles above": "A survey\nwork\n,a,b\na,1.5,2\nb,3,4\nplay\n,a,b\na,5,6\nb,7.5,8\n",
+    "years as titles": "2030\n,a,b\na,1.5,2\nb,3,4\n2031\n,a,b\na,5,6\nb,7.5,8\n",
     "one row of headings": ",a,b\nwork\na,1.5,2\nb,3,4\nplay\na,5,6\nb,7.5,8\n",
     "titles and no labels": "work\n1.5,2\n3,4\nplay\n5,6\n7.5,8\n",
     "an empty line": "1.5,2\n3,4\n\n5,6\n7.5,8\n",
@@ -22,6 +23,7 @@ MATRICES = {
 }
 TABLES = {
     "titles": "work\nage,y\n0,1.5\n2,2\n\nplay\nage,y\n0,5\n3,6\n",
+    "years as titles": "2030\nage,y\n0,1.5\n2,2\n2031\nage,y\n0,5\n3,6\n",
     "one row of headings": "age,y\nwork\n0,1.5\n2,2\nplay\n0,5\n3,6\n",
     "only the second is headed age": "day,y\n0,1.5\n2,2\nage,y\n0,5\n3,6\n",
     "an empty line": "age,y\n0,1.5\n2,2\n\n0,5\n3,6\n",
@@ -127,7 +129,7 @@ def test_a_skipped_count_is_nobody(saved):
     assert table([1, 6, 11]).tolist() == [2, 0, 6]
 
 
-def test_formulas_with_no_stored_values(tmp_path, advice):
+def test_formulas_with_no_stored_values(tmp_path):
     def book(*last):
         book = openpyxl.Workbook()
         for row in (["=TODAY()"], ["age", "y", "z"], [0, 1, "=B3"], [1, 2, "=B4"], last):
@@ -139,9 +141,9 @@ def test_formulas_with_no_stored_values(tmp_path, advice):
     assert am.Table.read(book("Total", "=SUM(B3:B4)")) == table
     for age in ("=A4+1", 2, "older"):
         path = book(age, "=2*B4")
-        with pytest.raises(ValueError, match="line 5.*no stored value") as error:
+        with pytest.raises(ValueError, match="line 5.*no stored value"):
             am.Table.read(path)
-        assert am.Table.read(path, **advice(error.value, "skip")) == table
+        assert am.Table.read(path, skip=5) == table
 
 
 def pairs(headings):
