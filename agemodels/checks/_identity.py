@@ -39,7 +39,6 @@ def identical(printed: Any, derived: Any, factor: Any = 1, *, what: str = "") ->
     >>> identical(a**2 + b**2, a + b, factor=a + b).difference
     -2*a*b
     """
-    import sympy
 
     printed, derived, factor = _same_symbols([_exact(x) for x in (printed, derived, factor)])
     if getattr(printed, "shape", None) != getattr(derived, "shape", None):
@@ -49,13 +48,19 @@ def identical(printed: Any, derived: Any, factor: Any = 1, *, what: str = "") ->
     gap = printed - factor * derived
     difference = gap.applyfunc(_reduced) if gap.is_Matrix else _reduced(gap)
     left = [entry for entry in (difference if gap.is_Matrix else [difference]) if entry != 0]
-    other = "the derived formula" if factor == 1 else f"the derived formula times {factor}"
+    other = "the derived formula" if factor == 1 else f"the derived formula times {_text(factor)}"
     if not left:
         return Identity(True, about(what, f"identical to {other}"), 0.0, difference, proved=True)
     proved = any(map(_is_rational, left))
     finding = f"{'differs' if proved else 'seems to differ'} from {other} by "
-    written = sympy.sstr(difference.tolist() if gap.is_Matrix else difference)
+    written = _text(difference.tolist() if gap.is_Matrix else difference)
     return Identity(False, about(what, finding + written), difference=difference, proved=proved)
+
+
+def _text(formula: Any) -> str:
+    """Plain text with a dot for a product, since SymPy's S^**p would read as a power."""
+    pieces = str(formula).replace("^0", "⁰").split("^*")
+    return "*".join(piece.replace("**", "^").replace("*", "·") for piece in pieces)
 
 
 def _exact(formula: Any) -> Any:

@@ -43,7 +43,12 @@ def test_a_difference_is_proved_and_shown(printed, derived, difference):
     check = checks.identical(printed, derived, what="R0")
     assert not check.passed and check.proved
     assert check.difference == difference
-    assert str(difference) in check.evidence
+
+
+def test_a_star_in_the_evidence_is_never_a_product():
+    S, V = sympy.symbols("S^* V^0")
+    evidence = checks.identical(S**2 * V * a, 0, factor=S * b).evidence
+    assert evidence == "Differs from the derived formula times S*·b by S*^2·V⁰·a."
 
 
 def test_a_difference_that_sympy_cannot_settle_is_no_proof():
