@@ -19,13 +19,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from agemodels._analysis.equilibria.listing import NoDiseaseFreeState
+from agemodels._analysis.equilibria.listing import NoDiseaseFreeState, unbounded
 from agemodels._analysis.seasons.grid import TimeGrid
 from agemodels._analysis.seasons.hosts import Hosts, no_solution
 from agemodels._analysis.seasons.operators import BlockSystem, Response, Stays, acting_links
 from agemodels._analysis.seasons.support import HostSupport
 from agemodels._language.forms import Array
-from agemodels._numerics.matrices import sum_by, with_one
+from agemodels._numerics.matrices import sum_by
 from agemodels._numerics.tolerances import GOLDEN_SECTION
 
 _RESIDUAL = 1e-11  # relative, and a little above the round-off of the responses
@@ -97,7 +97,7 @@ class HostEquations:
             if after < _RESIDUAL and (length < _LAST_STEP or not self.fed_back.size):
                 return following.image
             if (endless := breeding & (sizes > start * _FAR) & (start > 0)).any():
-                raise no_solution(f"the number in {self._names(endless)} grows without bound")
+                raise unbounded(self.network, np.flatnonzero(endless))
             idle += 1
             if after < best / 2 or (np.abs(sizes - milestone) > milestone / 10)[breeding].any():
                 best, milestone, idle = after, sizes, 0
@@ -112,9 +112,6 @@ class HostEquations:
                 shift /= 2
             now, last = following, step
         raise NotConverged(*no_solution("the search for it did not converge").args)
-
-    def _names(self, states: np.ndarray) -> str:
-        return self.network.system.compartments_of(np.flatnonzero(states))
 
     def settled(self, x: Array) -> Iterate:
         """Empty the states that nothing feeds, fill those that keep their people, and apply Φ."""
@@ -138,17 +135,9 @@ class HostEquations:
         """(node, component): what the seasons and the `integrals` (node, kernel) set."""
         return self.hosts.environment(integrals) * self.scales
 
-    def _gains(self, environment: Array) -> Array:
-        """(node, link): the arrivals per unit of each link's integral."""
-        links = self.network.links
-        return with_one(environment)[:, links.component] * links.gain * self.acting
-
-    def arrivals(self, integrals: Array) -> Array:
-        """(node, link): the flow along each link, given the `integrals` (node, kernel)."""
-        return (
-            self._gains(self.environment(integrals))
-            * with_one(integrals)[:, self.network.links.kernel]
-        )
+    def flows(self, environment: Array, integrals: Array) -> Array:
+        """(node, link), from the `environment` (node, component) and `integrals` (node, kernel)."""
+        return self.network.links.flows(environment, integrals) * self.acting
 
     def _apply(self, x: Array, support: HostSupport) -> Iterate:
         network, grid, links = self.network, self.grid, self.network.links
@@ -160,7 +149,7 @@ class HostEquations:
         responses = self._stays[key].at(environment := self.environment(integrals))
         for state, kernels, matrices in responses:
             integrals[:, kernels] = (matrices @ (x[:, state] * grid.weights) / grid.weights).T
-        flows = self._gains(environment) * with_one(integrals)[:, links.kernel]
+        flows = self.flows(environment, integrals)
         entries[:, support.states] = sum_by(links.target, flows, network.size)[:, support.states]
         for states, total in support.closed:
             # A closed set has a solution of every size. This term is 0 only for the right one.
@@ -254,7 +243,7 @@ class HostEquations:
         """
         network, grid, links = self.network, self.grid, self.network.links
         place = {column: k for k, column in enumerate(columns.tolist())}
-        integrals = with_one(at.image[:, network.size :])
+        integrals = at.image[:, network.size :]
         slopes = {  # (node, component)
             k: self._environment_slopes(at, column)
             for column, k in place.items()
@@ -265,7 +254,8 @@ class HostEquations:
         def add(column: int, k: int, block: Array) -> None:
             blocks[place[column], k] = blocks.get((place[column], k), 0.0) + block
 
-        gains, inward = self._gains(at.environment), np.isin(links.target, at.support.states)
+        gains = self.flows(at.environment, np.ones(integrals.shape))
+        inward = np.isin(links.target, at.support.states)
         for state, kernels, matrices in at.responses:
             entering: dict[int, Array] = {place[state]: np.ones(grid.size)}
             for k, slope in slopes.items():
@@ -290,9 +280,7 @@ class HostEquations:
                             lack = -grid.mean(change) * self._turnover(states, at.responses)
                             add(states[0], k, np.outer(~grid.instant, lack))
         for k, slope in slopes.items():
-            flows = (
-                self._gains(slope) * integrals[:, links.kernel] * (inward & (links.component >= 0))
-            )
+            flows = self.flows(slope, integrals) * (inward & (links.component >= 0))
             arrivals = sum_by(links.target, flows, network.size)
             for state in np.flatnonzero(arrivals.any(axis=0)).tolist():
                 add(state, k, np.diag(arrivals[:, state]))

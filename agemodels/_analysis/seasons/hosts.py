@@ -21,7 +21,7 @@ class Hosts:
 
     Attributes
     ----------
-    steady : Steady or None
+    steady : SteadyState or None
         The equilibrium of the averaged model, if it has just one.
     varying : (state,)
         The states that are solved for.
@@ -56,10 +56,8 @@ class Hosts:
         """(node, infectivity). Those that saturate are of states that do not vary."""
         coupling = self.network.coupling
         infectiousness = integrals[:, coupling.infecting_kernel]
-        if self.steady:
-            infectiousness[:, list(coupling.saturated)] = self.steady.infectiousness[
-                list(coupling.saturated)
-            ]
+        if self.steady and (saturated := list(coupling.saturated)):
+            infectiousness[:, saturated] = self.steady.infectiousness[saturated]
         return infectiousness
 
     def support(self, environment: Array, integrals: Array) -> HostSupport:

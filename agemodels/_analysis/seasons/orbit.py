@@ -160,7 +160,7 @@ def _mean_environment(
 def _filled(equations: HostEquations, x: Array, states: np.ndarray, sizes: Array | float) -> Array:
     """`x`, with steady populations of these `sizes` in the `states` (state,)."""
     network = equations.network
-    lifetimes = network.lifetimes(_mean_environment(equations, x, states, sizes)[None])[0]
+    lifetimes = network.lifetimes(_mean_environment(equations, x, states, sizes))
     entries = sizes / network.mean_stays(lifetimes)
     steady = np.append(entries, network.integrals(lifetimes, entries))
     x = np.where(states[equations.owner], steady, x)
@@ -192,9 +192,8 @@ def kinks_along(hosts: Hosts, orbit: Orbit) -> Array:
         integrals = (orbit.grid.interpolation(times.ravel() - period) @ orbit.integrals).clip(_FEW)
         integrals, pressures = integrals * nudge, np.full((times.size, network.forces), _FEW)
         factors = coupling.factors(integrals[:, network.size_kernel], lenient=True)
-        return np.vstack([coupling.forces(integrals, pressures).T, factors.T]).reshape(
-            -1, *times.shape
-        )
+        values = np.hstack([coupling.forces(integrals, pressures), factors])
+        return values.T.reshape(-1, *times.shape)
 
     # The fit's resolution is relative to the time, so it would refine without end at time 0.
     known = period + orbit.grid.edges
@@ -219,7 +218,8 @@ def _checked(equations: HostEquations, x: Array, error: float) -> Orbit:
     graph = hosts.graph
     links, coupling = network.links, network.coupling
     integrals = x[:, network.size :].copy()
-    entered = equations.arrivals(integrals).any(axis=0) & graph.infected[links.target]
+    flows = equations.flows(equations.environment(integrals), integrals)
+    entered = flows.any(axis=0) & graph.infected[links.target]
     if (entered := entered & ~np.append(graph.infected, False)[links.source]).any():
         names = network.system.compartments_of(links.target[entered])
         raise no_solution(f"people enter {names} even when nobody is infectious")

@@ -97,19 +97,18 @@ class HostGraph:
             for name in flux.feedback.function.seen if flux.feedback else ():
                 reads[component, system.states(name)] = True
             if flux.pressure:
-                reads[component, network.coupling.infecting_state[flux.pressure.infectivities]] = (
-                    True
-                )
+                infectors = network.coupling.infecting_state[flux.pressure.infectivities]
+                reads[component, infectors] = True
                 reads[component, flux.source] |= flux.incidence is not None
-                for crowd in set(flux.pressure.denominators.tolist()) - {-1}:
-                    reads[component, list(system.denominators[crowd].states)] = True
+                for denominator in set(flux.pressure.denominators.tolist()) - {-1}:
+                    reads[component, list(system.denominators[denominator].states)] = True
         return reads
 
     def _breeding(self) -> np.ndarray:
         """The states on a cycle with a birth: a `Production`, or an `Inflow` that reads it."""
         network, links = self.network, self.network.links
-        born = network.links.producing | (links.source < 0)
-        births = self._pattern(network.links.producing)
+        born = links.producing | (links.source < 0)
+        births = self._pattern(links.producing)
         for link in np.flatnonzero(born & (links.component >= 0)):
             births[links.target[link]] |= self._reads[links.component[link]]
         infections = (links.component >= 0) & (links.component < network.forces)
@@ -125,17 +124,15 @@ class HostGraph:
         An `Infection` acts if the healthy exert it, as they do where it stands for crowding.
         """
         network, links, coupling = self.network, self.network.links, self.network.coupling
-        possible, acting = (
-            self.breeding | (self.people > 0),
-            np.ones(network.components + 1, dtype=bool),
-        )
+        possible = self.breeding | (self.people > 0)
+        acting = np.ones(network.components + 1, dtype=bool)
         while True:
             integrals = (possible & ~self.infected)[network.owner] * 1.0
             pressures = coupling.pressures(integrals, integrals[coupling.infecting_kernel])
             acting[: len(pressures)] = pressures > 0
             # Cases that are given at the start pass through other infected states, and add none.
             by_cases = self.infected[links.source] & (links.source >= 0)
-            allowed = np.where(by_cases, ~network.links.producing, ~self.infected[links.target])
+            allowed = np.where(by_cases, ~links.producing, ~self.infected[links.target])
             sources = np.append(possible, True)[links.source]
             entered = links.target[allowed & sources & acting[links.component]]
             if possible[entered].all():
@@ -153,10 +150,8 @@ class HostGraph:
         """
         network, links = self.network, self.network.links
         lifetimes = network.lifetimes(environment)
-        matrix, stays = (
-            network.transition_matrix(environment, lifetimes),
-            network.mean_stays(lifetimes),
-        )
+        matrix = network.transition_matrix(environment, lifetimes)
+        stays = network.mean_stays(lifetimes)
         classes = [
             states
             for states in strong_components(matrix > 0)
