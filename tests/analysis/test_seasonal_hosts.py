@@ -157,6 +157,17 @@ def test_closed_hosts_whom_a_feedback_protects(level):
     assert waning.r0(period=1, population={"S": 1}) == approx(3 * mean, rel=1e-7)
 
 
+def test_seasons_that_act_only_while_the_given_cases_recover():
+    """The hosts share a clock, which the seasons then never reach. Half of their time is in S."""
+    flows = [Transition("S", "V", 1, keep_age=True), Transition("V", "S", 1)]
+    flows += [Infection("S", "I", {"I": 3}, susceptibility=lambda a: 1 + 0 * a)]
+    flows += [Transition("I", "S", 1, forcing=wave(0.5))]
+    given = {"period": 1, "population": {"S": 1, "I": 1}}
+    assert Model(list("SVI"), flows).r0(**given) == approx(3, rel=1e-8)
+    with pytest.raises(ValueError, match="depend on the season in which they start"):
+        Model(list("SVI"), [*flows, Death(1, of="I")]).r0(**given)
+
+
 def logistic(share, T=1, N=1, births=2.0, as_inflow=False):
     born = Production("S", "S", births / T)
     if as_inflow:

@@ -43,6 +43,11 @@ class Hosts:
                 raise fault
             self.varying = graph.relevant
         elif self.steady:
+            self.varying &= graph.seasonal_for_good(self.steady.sizes > 0)
+            # The seasons must not decide how many of the given people settle in the others.
+            settled = self.steady.balance.placed.kept & graph.relevant & ~self.varying
+            if (settled & graph.seasonal).any():
+                graph.closed_classes(self.steady.environment, settled & graph.seasonal)
             listing.require_bounded(self.steady, graph.read & ~self.varying)
 
     def environment(self, integrals: Array) -> Array:

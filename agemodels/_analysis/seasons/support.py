@@ -53,7 +53,7 @@ class HostGraph:
     relevant : (state,)
         The healthy states that may hold people and bear on those.
     seasonal : (state,)
-        The states that the seasons may reach.
+        The states that the seasons may reach, if only while the given people settle.
     breeding : (state,)
         The healthy states that live on their own births, so that they can die out.
     """
@@ -70,17 +70,30 @@ class HostGraph:
 
         self._reads = self._read_by_components()
         self.breeding = self._breeding()
-        possible, acting = self._possible()
-        # (state, component): whether the component changes the size of the state.
-        self._acts_on = np.zeros((network.size, network.components), dtype=bool)
-        for flux, component in network.modulation:
-            if component >= 0 and acting[component] and (flux.is_inflow or possible[flux.source]):
-                self._acts_on[[target for target, _ in flux.targets], component] = True
-                self._acts_on[flux.source, component] |= flux.moves_people
+        possible, acting = self._possible(self.people > 0)
+        self._seasons, self._acts_on = list(model.seasons), self._effects(possible, acting)
         influence = self._pattern(acting[links.component]) | self._acts_on @ self._reads
-        paths = closure(influence & possible & possible[:, None])
-        self.relevant = paths[self.read].any(axis=0) & possible & ~self.infected
-        self.seasonal = paths @ self._acts_on[:, list(model.seasons)].any(axis=1) & possible
+        self._paths = closure(influence & possible & possible[:, None])
+        self.relevant = self._paths[self.read].any(axis=0) & possible & ~self.infected
+        self.seasonal = self._paths @ self._acts_on[:, self._seasons].any(axis=1) & possible
+
+    def seasonal_for_good(self, occupied: np.ndarray) -> np.ndarray:
+        """(state,): those that still follow the seasons once the given people have settled.
+
+        They settle in the `occupied` (state,), or where a feedback may bar their way out.
+        """
+        barred = self._acts_on[:, self._reads.any(axis=1)].any(axis=1) & self.seasonal
+        effects = self._effects(*self._possible((occupied | barred) & ~self.infected))
+        return self._paths @ effects[:, self._seasons].any(axis=1) & self.seasonal
+
+    def _effects(self, possible: np.ndarray, acting: np.ndarray) -> np.ndarray:
+        """(state, component): whether each of the `acting` changes a size, among the `possible`."""
+        effects = np.zeros((self.network.size, self.network.components), dtype=bool)
+        for flux, component in self.network.modulation:
+            if component >= 0 and acting[component] and (flux.is_inflow or possible[flux.source]):
+                effects[[target for target, _ in flux.targets], component] = True
+                effects[flux.source, component] |= flux.moves_people
+        return effects
 
     def _pattern(self, chosen: np.ndarray) -> np.ndarray:
         """(to, from): where the `chosen` (link,) join two states."""
@@ -118,13 +131,14 @@ class HostGraph:
             breeding[states] = (births & steps)[np.ix_(states, states)].any()
         return breeding
 
-    def _possible(self) -> tuple[np.ndarray, np.ndarray]:
+    def _possible(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The states that may ever hold people, and the components (with one for -1) that may act.
 
-        An `Infection` acts if the healthy exert it, as they do where it stands for crowding.
+        People start in the `given` (state,). An `Infection` acts if the healthy exert it, as they
+        do where it stands for crowding.
         """
         network, links, coupling = self.network, self.network.links, self.network.coupling
-        possible = self.breeding | (self.people > 0)
+        possible = self.breeding | given
         acting = np.ones(network.components + 1, dtype=bool)
         while True:
             integrals = (possible & ~self.infected)[network.owner] * 1.0
@@ -150,14 +164,8 @@ class HostGraph:
         """
         network, links = self.network, self.network.links
         lifetimes = network.lifetimes(environment)
-        matrix = network.transition_matrix(environment, lifetimes)
         stays = network.mean_stays(lifetimes)
-        classes = [
-            states
-            for states in strong_components(matrix > 0)
-            if (stays[states] > ENDLESS).all() or is_closed_class(matrix, states)
-        ]
-        totals = self._totals(classes, environment, matrix, varying)
+        classes, totals = self.closed_classes(environment, varying)
 
         sizes = integrals[network.size_kernel]
         occupied = np.append(np.where(varying, self.breeding & (sizes > 0), sizes > 0), True)
@@ -170,21 +178,29 @@ class HostGraph:
 
         passing, entries, closed = occupied[:-1] & varying, np.zeros(network.size), []
         for states, total in zip(classes, totals, strict=True):
-            if not passing[states].any():
+            if not passing[states].any() or network.on_shared[states[0]]:  # `Stays` refuses those.
                 continue
             if (carrying & np.isin(links.target, states) & ~np.isin(links.source, states)).any():
                 raise unbounded(network, states)
-            if stays[states[0]] > ENDLESS and not network.on_shared[states[0]]:
+            if stays[states[0]] > ENDLESS:
                 passing[states], entries[states] = False, total / stays[states].sum()
             else:
                 closed.append((states, total))
         return HostSupport(np.flatnonzero(passing), network.integrals(lifetimes, entries), closed)
 
-    def _totals(
-        self, classes: list[np.ndarray], environment: Array, matrix: Array, varying: np.ndarray
-    ) -> Array:
-        """(class,): how many of the given people end up in each closed class."""
-        names, size = self.network.system.compartments_of, self.network.size
+    def closed_classes(
+        self, environment: Array, varying: np.ndarray
+    ) -> tuple[list[np.ndarray], Array]:
+        """The states of each closed class, and (class,) how many of the given people end there.
+
+        It is an error if that depends on the season of the start, in a class among `varying`.
+        """
+        network, lifetimes = self.network, self.network.lifetimes(environment)
+        matrix = network.transition_matrix(environment, lifetimes)
+        absorbing = network.mean_stays(lifetimes) > ENDLESS
+        classes = strong_components(matrix > 0)
+        classes = [own for own in classes if absorbing[own].all() or is_closed_class(matrix, own)]
+        names, size = network.system.compartments_of, network.size
         members = np.array([np.isin(np.arange(size), states) for states in classes], dtype=bool)
         members = members.reshape(len(classes), size)
         paths, kept = closure(matrix > 0), members.any(axis=0)
@@ -209,4 +225,4 @@ class HostGraph:
                     "shares that depend on the season in which they start. Give population= as "
                     "they end up."
                 )
-        return np.where(chances > _CERTAIN, chances, 0.0) @ entering + members @ staying
+        return classes, np.where(chances > _CERTAIN, chances, 0.0) @ entering + members @ staying
