@@ -6,6 +6,7 @@ from agemodels._data.reciprocity import check_reciprocity
 from agemodels._language.errors import AccuracyWarning, InputWarning
 from agemodels._language.flows import Death, Infection, Inflow, Move, Production, Pulse, Transition
 from agemodels._language.forms import Fixed, Piecewise, Table
+from agemodels._model.chance import Runs
 from agemodels._model.cycle import Cycle
 from agemodels._model.equilibrium import Equilibrium
 from agemodels._model.model import Model
@@ -38,6 +39,7 @@ __all__ = [
     "Production",
     "Pulse",
     "Run",
+    "Runs",
     "SweepWarning",
     "Table",
     "Transition",

@@ -9,6 +9,7 @@ def warm_up() -> None:
     run = Model(["S", "I"], [infection]).simulate({"S": 1, "I": Piecewise([0, 1], [1])}, 0.1)
     run.final.density("I", [0.5])
     Model(["S"], []).simulate({"S": 1}, 1)
+    Model(["S"], []).sample({"S": 1}, 1)
 
 
 if __name__ == "__main__":

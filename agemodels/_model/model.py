@@ -16,6 +16,7 @@ from agemodels._analysis.seasons.invasion import SeasonalInvasion
 from agemodels._display.equations import Equations
 from agemodels._language.flows import Flow
 from agemodels._language.forms import Array
+from agemodels._model import chance
 from agemodels._model.cycle import Cycle, find_cycle
 from agemodels._model.equilibrium import Equilibrium
 from agemodels._numerics.progress import showing_progress
@@ -96,6 +97,29 @@ class Model:
         from agemodels._model.run import simulate  # numba takes a while to import
 
         return simulate(self._system, as_state(self._system, initial), t, rtol, start)
+
+    def sample(
+        self,
+        initial: Any,
+        t: ArrayLike,
+        runs: int = 1,
+        seed: int | None = None,
+        *,
+        start: float | None = None,
+    ) -> chance.Runs:
+        """Run the model at random, with its flows as rates for whole people. There is no time step.
+
+        Parameters
+        ----------
+        initial, t, start
+            As in `simulate`. Each number, and the mass of each density, must be whole. The sizes
+            of an equilibrium or of ``run.final`` are rounded at random in each run.
+        runs : int
+            How many independent runs to make.
+        seed : int, optional
+            The same seed gives the same runs. By default they are new each time.
+        """
+        return chance.sample(self._system, initial, t, runs, seed, start)
 
     def r0(self, at: Any = None, *, population: Any = None, period: float | None = None) -> float:
         """The basic reproduction number: the spectral radius of `next_generation`.
