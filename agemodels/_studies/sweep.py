@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 import itertools
 import math
 import pickle
@@ -58,7 +60,8 @@ def sweep(
     progress : bool
         Show a bar once the sweep has taken two seconds.
     **grids : sequence
-        The values of each parameter.
+        The values of each parameter. A grid named `seed` goes to a measure that asks for it, as in
+        ``lambda model, seed: model.sample(start, t, 100, seed)["I"]``.
 
     Returns
     -------
@@ -67,14 +70,15 @@ def sweep(
     """
     from tqdm import tqdm
 
-    parameters_of(build, grids)
+    measure = as_measure(measure)
+    for_build, for_measure = _destinations(build, measure, grids)
     _check_count([_length(grid) for grid in grids.values()])
     axes = {name: _checked_grid(name, grid) for name, grid in grids.items()}
     shape = tuple(map(len, axes.values()))
     if not axes:
         raise ValueError("there is nothing to sweep. Name a parameter and its values: psi=[0, 1].")
     _check_count(shape)
-    job, count = (build, as_measure(measure)), math.prod(shape)
+    job, count = (build, measure, for_build, for_measure), math.prod(shape)
     results: list[Any] = [None] * count
     outcomes = (
         ((k, _attempt(*job, point)) for k, point in enumerate(_points(axes)))
@@ -88,6 +92,20 @@ def sweep(
     pairs = zip(_points(axes), results, strict=True)
     _report([(point, result) for point, result in pairs if isinstance(result, _Failure)], shape)
     return _assemble(results, shape)
+
+
+def _destinations(build: Build, measure: Any, grids: Point) -> tuple[list[str], list[str]]:
+    """The names of the grids that go to `build`, and of those that go to the measure."""
+    builds_from_seed, wanted = "seed" in parameters_of(build, ()), {}
+    if "seed" in grids:
+        with contextlib.suppress(ValueError):  # Some built-in functions have no signature.
+            wanted = dict(list(inspect.signature(measure).parameters.items())[1:])
+    for_measure = "seed" in wanted and (
+        not builds_from_seed or wanted["seed"].default is inspect.Parameter.empty
+    )
+    for_build = [name for name in grids if name != "seed" or builds_from_seed or not for_measure]
+    parameters_of(build, for_build)
+    return for_build, ["seed"] * for_measure
 
 
 def _points(axes: dict[str, list[Any]]) -> Iterator[Point]:
@@ -118,10 +136,13 @@ def _checked_grid(name: str, grid: Any) -> list[Any]:
     return [value.item() if isinstance(value, np.generic) else value for value in values]
 
 
-def _attempt(build: Build, measure: Any, point: Point) -> Any:
+def _attempt(
+    build: Build, measure: Any, for_build: list[str], for_measure: list[str], point: Point
+) -> Any:
     try:
         with showing_progress(None):
-            return measure(built(build, point))
+            model = built(build, {name: point[name] for name in for_build})
+            return measure(model, **{name: point[name] for name in for_measure})
     except Exception as fault:
         return _Failure.of(fault)
 
@@ -132,7 +153,7 @@ def _work(parcel: bytes) -> bytes:
 
 
 def _farm_out(
-    executor: Any, job: tuple[Any, Any], points: Iterator[Point], count: int
+    executor: Any, job: tuple[Any, ...], points: Iterator[Point], count: int
 ) -> Iterator[tuple[int, Any]]:
     """Yield each point's index and result as it arrives."""
     pool: Executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
