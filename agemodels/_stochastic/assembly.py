@@ -201,7 +201,7 @@ class Assembly:
 
     def _exits(self) -> np.ndarray:
         """Those that are drawn on arrival, state by state."""
-        rows = []
+        rows: list[tuple[float, int, int, bool, bool]] = []
         for stay in self.system.stays:
             self.states["first_exit"][stay.state] = len(rows)
             for f in filter(self._is_queued, stay.exits):
@@ -281,7 +281,7 @@ class Assembly:
 
     def _fluxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The records of the fluxes and then the pulses, and those of their targets."""
-        system, targets = self.system, []
+        system, targets = self.system, list[tuple[float, int, int]]()
         records = np.zeros(len(system.fluxes) + len(system.pulses), events.FLUX)
         records["pressure"], records["forcing"], records["bound"] = ONE, NO_TABLE, ONE
         for record, flux in zip(records, system.fluxes + system.pulses, strict=True):

@@ -178,7 +178,10 @@ def sample_events(process: Process, random: Generator, steps: int) -> None:
         if not cells[cell]["aged"]:
             return NOBODY
         person = members[cells[cell]["first_member"] + int(random.random() * cells[cell]["count"])]
-        if table == NO_TABLE or random.random() * bound < evaluate(pieces, table, age_of(person))[0]:
+        if (
+            table == NO_TABLE
+            or random.random() * bound < evaluate(pieces, table, age_of(person))[0]
+        ):
             return person
         return _REJECTED
 
@@ -303,7 +306,7 @@ def sample_events(process: Process, random: Generator, steps: int) -> None:
 
 @jit
 def _first_above(records: np.ndarray, first: int, count: int, value: float) -> int:
-    """Among `count` records from `first` on, the first whose `end` is above `value`, or the last."""
+    """Of `count` records from `first` on, the first whose `end` is above `value`, or the last."""
     low, high = first, first + count - 1
     while low < high:
         middle = (low + high) // 2

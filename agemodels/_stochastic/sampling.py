@@ -18,6 +18,7 @@ from agemodels._numerics.progress import showing_progress
 from agemodels._stochastic import events
 from agemodels._stochastic.assembly import Assembly, Route
 from agemodels._stochastic.people import BYTES_A_PERSON, with_room
+from agemodels._system.functions import Feedback
 from agemodels._system.periods import pulse_shares
 from agemodels._system.state import State
 from agemodels._system.system import System
@@ -68,6 +69,9 @@ class Sampler:
         self.size_quantities = process.states["size"].copy()
         first = self.status["first_factor"]
         self.factors = self.values[first : first + self.status["factors"]]
+        self.feedbacks: dict[Feedback, list[tuple[int, int]]] = {}
+        for (feedback, group), quantity in assembly.factors.items():
+            self.feedbacks.setdefault(feedback, []).append((group, quantity))
         for _, at_risk, pressure, _ in assembly.incidences:
             self.watched[[at_risk, pressure]] = True
         self._read = np.flatnonzero(self.watched)
@@ -84,7 +88,7 @@ class Sampler:
         )
         status["key"], callbacks[id(self)] = id(self), self._answer
         try:
-            with showing_progress("sample", runs) as meter:
+            with showing_progress("sample", runs) as meter, np.errstate(all="ignore"):
                 while status["run"] < runs:
                     began = time.monotonic()
                     events.sample_events(self.process, random, steps)
@@ -142,17 +146,17 @@ class Sampler:
 
     def _evaluate_factors(self) -> None:
         """Call the user's functions, and from now on watch every size that they have read."""
-        values, results = self.values, {}
-        for (feedback, group), quantity in self.assembly.factors.items():
-            if feedback not in results:
-                results[feedback] = feedback(values[self.size_quantities])
-            values[quantity] = results[feedback][group]
+        values, sizes = self.values, self.values[self.size_quantities]
+        for feedback, entries in self.feedbacks.items():
+            factors = feedback.once(sizes)
+            for group, quantity in entries:
+                values[quantity] = factors[group]
         for flux, at_risk, pressure, quantity in self.assembly.incidences:
             assert flux.incidence is not None
-            people = values[[at_risk]] * flux.coefficient
-            values[quantity] = flux.incidence(people, values[[pressure]])[0] if people[0] else 0.0
-        if fresh := {name for feedback in results for name in feedback.seen} - self._seen:
-            self._seen |= fresh
-            for name in fresh:
+            people = values[at_risk] * flux.coefficient
+            values[quantity] = flux.incidence.once(people, values[pressure]) if people else 0.0
+        if not all(feedback.seen <= self._seen for feedback in self.feedbacks):
+            self._seen = self._seen.union(*(feedback.seen for feedback in self.feedbacks))
+            for name in self._seen:
                 self.watched[self.size_quantities[self.system.states(name)]] = True
             self._read, self._answers = np.flatnonzero(self.watched), {}

@@ -23,7 +23,7 @@ _FACTORS = 4  # of the longest product: people at risk, pressure, forcing and fe
 QUANTITY = np.dtype(
     [
         ("value", "f8"),
-        ("known", "f8"),  # the value that the terms which read it have seen
+        ("known", "f8"),  # what terms read: `value` may change and change back within an update
         ("first_term", "i8"),
         ("terms", "i8"),
         ("first_reader", "i8"),
@@ -147,10 +147,10 @@ def update(
         noticed |= quantity["watched"]
         for r in range(quantity["first_reader"], quantity["first_reader"] + quantity["readers"]):
             term = terms[readers[r]]
-            divisor = quantities[term["divisor"]]["value"]
+            divisor = quantities[term["divisor"]]["known"]
             value = term["coefficient"] / divisor if divisor > 0 else 0.0
             for k in range(_FACTORS):
-                value *= quantities[term["factors"][k]]["value"]
+                value *= quantities[term["factors"][k]]["known"]
             total = quantities[term["sum"]]
             tree, node = 2 * total["first_term"], total["terms"] + readers[r] - total["first_term"]
             nodes[tree + node] = value

@@ -55,6 +55,15 @@ class UserFunction:
             )
         return values
 
+    def once(self, *arguments: float) -> float:
+        """The checked value at one point, in a small part of the time that arrays take."""
+        try:
+            if 0 <= (value := float(self.function(*arguments))) < math.inf:
+                return value
+        except Exception:  # It may need arrays. If not, the usual route words the error.
+            pass
+        return float(self(*np.array(arguments)[:, None])[0])
+
 
 class InvalidValue(ValueError):
     """A user's function gave a negative, NaN or infinite value."""
@@ -140,6 +149,14 @@ class Feedback:
                 "It must be finite and 0 or more."
             )
         return factors
+
+    def once(self, sizes: Array) -> list[float]:
+        """The checked factors of one population (state,), without the cost of a stack of them."""
+        value = self._at(sizes.reshape(self._shape))
+        factors = np.asarray(value, dtype=float).ravel().tolist()
+        if not (min(factors) >= 0 and sum(factors) < math.inf):
+            self(sizes)  # This raises, and says what is wrong.
+        return factors * (self.groups // len(factors))
 
     def lenient(self, sizes: Array) -> Array:
         """Like `raw`, with 0 for an invalid value: a search tries populations that never occur."""
