@@ -27,12 +27,14 @@ from agemodels._data import sheet
 from agemodels._display import diagram
 from agemodels._display.notation import number, text
 from agemodels._display.style import new_axes
+from agemodels._language import errors
 from agemodels._language.forms import apply
 from agemodels._numerics import cache, jit, progress
 from agemodels._solver.compiled import implicit, lookup, polynomials, steps
 from agemodels._solver.layout import Layout
 from agemodels._solver.march import March
 from agemodels._solver.workspace import Settings
+from agemodels._stochastic import sampling
 from agemodels._studies import sweep
 from agemodels._system import survival
 from agemodels._system.rates import WaitingTime, as_rate
@@ -86,6 +88,18 @@ def show_progress(monkeypatch, at_once=True):
     if at_once:
         monkeypatch.setattr(progress, "_QUIET_SECONDS", -math.inf)
         monkeypatch.setattr(sweep, "_QUIET_SECONDS", 0)
+
+
+def pause_sampling_often(monkeypatch):
+    for name, value in (("_FEWEST_STEPS", 7), ("_MOST_STEPS", 7), ("_FIRST_ROOM", 1)):
+        monkeypatch.setattr(sampling, name, value)
+
+
+def lower_limits_of_growth(monkeypatch):
+    """So that a random run is soon seen to explode."""
+    monkeypatch.setattr(sampling, "_MOST_GROWTH", 1e6)
+    monkeypatch.setattr(sampling, "_SUSPECT_GROWTH", 1e4)
+    monkeypatch.setattr(errors, "_MEMORY_LIMIT", 2**23)
 
 
 def lose_every_root(monkeypatch):

@@ -8,11 +8,10 @@ from concurrent.futures import ProcessPoolExecutor
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from internals import lower_limits_of_growth, pause_sampling_often
 from scipy import stats
 
 import agemodels as am
-from agemodels._language import errors
-from agemodels._stochastic import sampling
 
 START = {"S": 190, "I": 10}
 
@@ -31,8 +30,7 @@ def test_a_seed_fixes_the_runs_however_many_they_are_and_wherever_they_pause(mon
     assert len(np.unique(runs["I"], axis=0)) == 20
     assert (model.sample(START, [10, 40], 5, seed=7)["I"] == runs["I"][:5, [10, 40]]).all()
     assert (model.sample(START, runs.t, 20, seed=8)["I"] != runs["I"]).any()
-    for name, value in (("_FEWEST_STEPS", 7), ("_MOST_STEPS", 7), ("_FIRST_ROOM", 1)):
-        monkeypatch.setattr(sampling, name, value)
+    pause_sampling_often(monkeypatch)
     assert (model.sample(START, runs.t, 20, seed=7)["I"] == runs["I"]).all()
 
 
@@ -119,12 +117,10 @@ def test_refusals_name_their_cause(model, initial, options, message):
 
 
 def test_a_population_that_explodes_is_refused(monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_GROWTH", 1e6)
-    monkeypatch.setattr(errors, "_MEMORY_LIMIT", 2**23)
+    lower_limits_of_growth(monkeypatch)
     for flow in (am.Production("A", "A", 1), am.Production("A", "A", am.Table([0, 1], [1, 2]))):
         with pytest.raises(ValueError, match="explodes.* 'A' has grown"):
             am.Model(["A"], [flow]).sample({"A": 5}, 100, seed=0)
-    monkeypatch.setattr(sampling, "_SUSPECT_GROWTH", 1e4)
     blowing_up = am.Production("A", "A", 1, feedback=lambda n: n["A"] ** 2)
     with pytest.raises(ValueError, match=r"explodes: 'A' has grown to \d\d,\d\d\d by"):
         am.Model(["A"], [blowing_up]).sample({"A": 5}, 100, seed=0)
