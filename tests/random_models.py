@@ -18,7 +18,7 @@ from scipy import stats
 import agemodels as am
 
 NAMES = ["S", "V", "E", "I", "R"]
-HEALTHY = ["S", "V"]
+HEALTHY, INFECTED = NAMES[:2], NAMES[2:]
 PERIOD = 2
 
 # The chance that a model has each feature, unless the test decides.
@@ -66,6 +66,7 @@ class Draw:
         self.closed = self.hosts == "closed"
         self.host_age = self.has["clocks"] and not self.closed and self.chance(0.4)
         self.ageless = {name for name in NAMES if not self.has["ages"] or self.chance(0.3)}
+        self.healthy_drive = self.chance(0.3)
         self.events, self.saturated, self.rewritten = {}, set(), 0
 
         flows = [*self.demography(), self.transition("S", "V", 0.3)]
@@ -221,6 +222,7 @@ class Draw:
     def transition(self, source, to, level=0.8, may_vanish=False):
         keep = self.keeps(source, to)
         new = not keep and source in ("E", "I") and to is not None and self.chance(0.1)
+        new = new and self.may_start_generation(to)
         rate, factors = self.rate(level * self.number(0.3, 1.5), source), self.factors(may_vanish)
         if source not in self.ageless and self.chance(0.2):
             rate = self.each(lambda: self.waiting_time(1 / level))
@@ -268,19 +270,23 @@ class Draw:
         return am.Infection(source, to, weights, **options)
 
     def any_infection(self):
-        source, by = self.pick(NAMES), {self.pick(NAMES) for _ in range(self.pick([1, 1, 2]))}
+        """In some models the healthy drive infections too, as cells take up virus."""
+        source, drivers = self.pick(NAMES), NAMES if self.healthy_drive else INFECTED
+        by = sorted({self.pick(drivers) for _ in range(self.pick([1, 1, 2]))})
         to = self.onward(healthy=False)
-        # The healthy may drive one too, as cells take up virus. If it led to the healthy, or from
-        # them to anywhere, there would be no telling who is infected.
-        if by.intersection(HEALTHY) and (self.closed or set(HEALTHY) & {source, *_targets(to)}):
-            by, to = ({"E"}, to) if self.closed else (by, None)
-        return self.infection(source, to, sorted(by), self.number(0.2, 3))
+        if not self.may_start_generation(to) or (source in HEALTHY and set(by) & set(HEALTHY)):
+            source, to = ("R", "E") if self.closed else (source, None)
+        return self.infection(source, to, by, self.number(0.2, 3))
+
+    def may_start_generation(self, to):
+        """If new cases were among the healthy who drive infections, who would be infected?"""
+        return not self.healthy_drive or set(_targets(to)).isdisjoint(HEALTHY)
 
     def production(self):
         """Too slow to outrun deaths."""
         source = self.pick(NAMES)
         to, rate = self.onward(source in HEALTHY) or "V", self.rate(0.03, source)
-        new = source not in HEALTHY and self.chance(0.3)
+        new = source in INFECTED and self.may_start_generation(to) and self.chance(0.3)
         return am.Production(source, to, rate, new, **self.factors(may_vanish=True))
 
     def death(self):

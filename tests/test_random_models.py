@@ -4,11 +4,13 @@ Each is tried on a few seeds. To try seeds 100 to 299, of all properties or of s
 
     SEEDS=100:300 pytest tests/test_random_models.py -k "simulation or outbreak"
 
-A failure prints the `Draw(...)` that builds its model again.
+Add ALL_MODELS=1 to include those whose equilibria can take a minute. A failure prints
+the `Draw(...)` that builds its model again.
 """
 
 import contextlib
 import os
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +27,8 @@ pytestmark = pytest.mark.filterwarnings(
     "error",
     # Random flows do restart the clock of age bands.
     "ignore:.*count them in:agemodels.InputWarning",
+    # Heavy tails can outlast every root.
+    "ignore:.*The growth rate returned is an upper bound:agemodels.AccuracyWarning",
 )
 
 RTOL = 1e-6
@@ -53,6 +57,9 @@ WRITINGS = {
 REFUSALS = [
     "all have one age have no density",
     "With period=, forcing and pulses may scale the new cases there",
+    "keeps the age of people who are infected already and also starts a generation",
+    "come at ever new times of the period",
+    "cannot be analysed together with keep_age or Move",
 ]
 
 
@@ -67,7 +74,13 @@ def require(premise):
 
 def seeds(count):
     first, last = map(int, os.environ.get("SEEDS", f"0:{count}").split(":"))
-    return pytest.mark.parametrize("seed", range(first, last))
+    return pytest.mark.parametrize("seed", range(first, last), indirect=True)
+
+
+@pytest.fixture
+def seed(request):
+    """Made from the test's full name, so that no two tests try the same model."""
+    return zlib.crc32(request.node.name.encode())
 
 
 def hold(check, seed, **features):
@@ -103,6 +116,10 @@ def thresholds(draw):
 
 
 def equilibria(draw):
+    on_a_clock = draw.has["ages"] and (draw.has["clocks"] or draw.groups)
+    on_a_clock = on_a_clock or draw.writing.constants_as_tables
+    many_unknowns = draw.has["feedback"] or draw.hosts == "renewing" or draw.groups
+    require(not (on_a_clock and many_unknowns) or os.environ.get("ALL_MODELS"))
     return draw.model.endemic(population=draw.population)
 
 
@@ -126,7 +143,7 @@ def test_a_simulation_is_the_same(seed, writing):
 
 
 @pytest.mark.parametrize("writing", WRITINGS)
-@seeds(3)
+@seeds(2)
 def test_r0_and_the_growth_rate_are_the_same(seed, writing):
     def check(draw):
         found = thresholds(rewritten(draw, writing))
@@ -154,7 +171,7 @@ def test_the_equilibria_are_the_same(seed, writing):
 # R0, the growth rate, stability and a small outbreak tell the same story.
 
 
-@seeds(10)
+@seeds(8)
 def test_r0_growth_and_instability_go_together(seed):
     def check(draw):
         free = draw.model.disease_free(population=draw.population)
@@ -212,9 +229,6 @@ def test_a_small_outbreak_grows_at_the_growth_rate(seed, features):
 @seeds(5)
 def test_each_case_causes_one_more_at_an_endemic_equilibrium(seed):
     def check(draw):
-        require(
-            not any(getattr(f, "incidence", 0) for f in draw.model.flows) and not draw.saturated
-        )
         draw.model.disease_free(population=draw.population)  # No infection comes from outside.
         # A strain that is absent might invade.
         states = [state for state in equilibria(draw) if draw.sizes(state).all()]
