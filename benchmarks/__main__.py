@@ -21,6 +21,7 @@ MEASUREMENTS = {
     for measure in (
         throughput.relapse,
         throughput.outbreak,
+        throughput.short_runs,
         throughput.century,
         throughput.groups,
         throughput.pulses,

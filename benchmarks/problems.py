@@ -49,11 +49,18 @@ def seeds(groups: int) -> np.ndarray:
     return np.linspace(0.002, 0.0001, groups)
 
 
-def outbreak(rtol: float, groups: int | None = None) -> am.Run:
+def outbreak_stays(stretch: float = 1.0) -> tuple[Any, Any]:
+    return _gamma(2, 3 * stretch), _gamma(2, 5 * stretch)
+
+
+def outbreak(
+    rtol: float, groups: int | None = None, beta: float = 0.5, stays: tuple[Any, Any] | None = None
+) -> am.Run:
+    latent, infectious = stays or outbreak_stays()
     flows = [
-        am.Infection("S", "E", by={"I": 0.5}, contact=contacts(groups) if groups else None),
-        am.Transition("E", "I", _gamma(2, 3)),
-        am.Transition("I", "R", _gamma(2, 5)),
+        am.Infection("S", "E", by={"I": beta}, contact=contacts(groups) if groups else None),
+        am.Transition("E", "I", latent),
+        am.Transition("I", "R", infectious),
     ]
     initial = {"S": 1 - seeds(groups), "E": seeds(groups)} if groups else SEEDED
     return am.Model(list("SEIR"), flows, groups).simulate(initial, OUTBREAK_DAYS, rtol)

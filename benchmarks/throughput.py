@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -48,6 +49,26 @@ def outbreak() -> Iterator[Row]:
         yield race(
             "`outbreak`, 1e-8", ours, "epipack", baselines.outbreak_in_epipack, reference, 1e-8
         )
+
+
+def short_runs() -> Iterator[Row]:
+    """As in a fit: a new model each time, in which only the transmission rate has changed."""
+    trials = itertools.count()
+    # Building a SciPy distribution is slow, and no part of a run.
+    stays = [problems.outbreak_stays(1 + k * 1e-6) for k in range(200)]
+
+    def run(new_stays: bool) -> am.Run:
+        trial = next(trials)
+        own = stays[trial % len(stays) if new_stays else 0]
+        return problems.outbreak(1e-6, beta=0.5 + trial * 1e-6, stays=own)
+
+    reused, afresh = seconds(partial(run, False), partial(run, True))
+    cells = (
+        duration(reused),
+        f"with new stays: {duration(afresh)}",
+        f"{reused / afresh:.2g}× the time",
+    )
+    yield Row("`outbreak`, a new transmission rate, 1e-6", *cells)
 
 
 def century() -> Iterator[Row]:

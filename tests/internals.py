@@ -30,9 +30,12 @@ from agemodels._display.style import new_axes
 from agemodels._language import errors
 from agemodels._language.forms import apply
 from agemodels._numerics import cache, jit, progress
-from agemodels._solver.compiled import implicit, lookup, polynomials, steps
-from agemodels._solver.layout import Layout
+from agemodels._numerics import compiled as polynomials
+from agemodels._solver.convolution import lookup
 from agemodels._solver.march import March
+from agemodels._solver.problem import Problem
+from agemodels._solver.steps import implicit
+from agemodels._solver.steps import loop as steps
 from agemodels._solver.workspace import Settings
 from agemodels._stochastic import sampling
 from agemodels._studies import sweep
@@ -57,8 +60,12 @@ def steps_taken(run):
     return len(run._solution.edges) - 1
 
 
+def kernel_tables(run):
+    return [block.kernels for block in run._solution.problem.blocks]
+
+
 def follows_cohorts(run):
-    return bool(run._solution.layout.families)
+    return bool(run._solution.problem.clock_groups)
 
 
 def integrates_its_density(waiting_time):
@@ -68,18 +75,18 @@ def integrates_its_density(waiting_time):
 
 def solve_in_equal_steps(model, start, times, count, stages):
     """The longest step, and the sizes (time, state)."""
-    layout = Layout(model._system, as_state(model._system, start), 0.0, times[-1], 1e-12)
-    layout.stops = np.linspace(0, times[-1], count + 1)
-    layout.network.states["memory"] = np.inf
-    solution = March(layout, Settings(stages, 1e-12, floor=1e10)).run()
+    problem = Problem(model._system, as_state(model._system, start), 0.0, times[-1], 1e-12)
+    problem.stops = np.linspace(0, times[-1], count + 1)
+    problem.network.states["memory"] = np.inf
+    solution = March(problem, Settings(stages, 1e-12, floor=1e10)).run()
     return np.diff(solution.edges).max(), solution.sizes(times)
 
 
 def steps_and_last_cells(model, span):
     """The work of one pass from an empty population, in a model with one set of cohorts."""
-    layout = Layout(model._system, as_state(model._system, {}), 0.0, span, 1e-6)
-    march = March(layout, Settings(10, 1e-7))
-    return len(march.run().record.times), len(march.followers[0].cells)
+    problem = Problem(model._system, as_state(model._system, {}), 0.0, span, 1e-6)
+    march = March(problem, Settings(10, 1e-7))
+    return len(march.run().record.times), len(march.steppers[0].cells)
 
 
 def show_progress(monkeypatch, at_once=True):

@@ -64,7 +64,7 @@ class Integrals(dict[str, Integral]):
         return Function(name)
 
 
-class Balance:
+class SymbolicBalance:
     """The equations at the steady state whose symbols bear `mark`, and whose `empty` states are 0.
 
     Attributes

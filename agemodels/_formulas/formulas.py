@@ -14,7 +14,7 @@ from sympy.core.function import AppliedUndef
 
 from agemodels._display.labels import plain, symbol_of
 from agemodels._formulas import algebra, typeset, values
-from agemodels._formulas.balance import Balance, Integrals
+from agemodels._formulas.balance import Integrals, SymbolicBalance
 from agemodels._formulas.declaration import ONE, Declaration
 from agemodels._formulas.invasion import DiseaseFree
 from agemodels._language.errors import unknown_name
@@ -38,7 +38,7 @@ class Formulas:
         self._settle = settle
         self._declaration = declaration = Declaration(system)
         self._integrals, self.lam = Integrals(declaration), declaration.lam
-        self._endemic = Balance(declaration, self._integrals, "*", set())
+        self._endemic = SymbolicBalance(declaration, self._integrals, "*", set())
         # Derived now, so that the integrals' numbers do not depend on what is asked for first.
         self._equilibrium = self._endemic_equations()
         self._linearised = self._endemic.linearised()

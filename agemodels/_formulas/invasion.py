@@ -11,7 +11,7 @@ import sympy
 from sympy import Expr, Matrix, Symbol
 
 from agemodels._formulas import algebra
-from agemodels._formulas.balance import Balance, Integrals, coefficients
+from agemodels._formulas.balance import Integrals, SymbolicBalance, coefficients
 from agemodels._formulas.declaration import Declaration, not_covered
 from agemodels._numerics.graphs import descendants
 
@@ -37,7 +37,7 @@ class DiseaseFree:
         occupied = descendants([-1, *anchors], self._edges) - {-1}
         self._refuse_unless_healthy(occupied)
         self._empty = set(range(system.size)) - occupied
-        self.balance = balance = Balance(declaration, integrals, "0", self._empty)
+        self.balance = balance = SymbolicBalance(declaration, integrals, "0", self._empty)
         self.given = [balance.unknowns[state] for state in anchors]
 
         states = sorted(occupied - set(anchors))

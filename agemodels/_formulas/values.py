@@ -20,7 +20,7 @@ from agemodels._analysis.derivatives import slope, slope_at_zero
 from agemodels._analysis.survival.saturation import linearised_saturation, saturated_integrals
 from agemodels._analysis.survival.transfer import Source, Transfer, WholeTransfer, entrant
 from agemodels._formulas.algebra import SpectralRadius
-from agemodels._formulas.balance import Balance, Integral, Integrals
+from agemodels._formulas.balance import Integral, Integrals, SymbolicBalance
 from agemodels._formulas.declaration import Declaration
 from agemodels._numerics.matrices import spectral_radius
 from agemodels._numerics.tolerances import ENDLESS
@@ -64,7 +64,7 @@ def evaluate(
     return number(expression)
 
 
-def unknown_values(balance: Balance, at: State) -> dict[str, float]:
+def unknown_values(balance: SymbolicBalance, at: State) -> dict[str, float]:
     """By name, each size or rate of entry in a steady state."""
     aged, youngest = balance.declaration.aged, np.zeros(1)
     return {
@@ -74,7 +74,7 @@ def unknown_values(balance: Balance, at: State) -> dict[str, float]:
     }
 
 
-def steady_values(balance: Balance, at: State) -> dict[str, float]:
+def steady_values(balance: SymbolicBalance, at: State) -> dict[str, float]:
     """By name, the value of each symbol of a steady state."""
     declaration = balance.declaration
 

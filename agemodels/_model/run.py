@@ -38,7 +38,7 @@ class Run(Portable):
     def __init__(self, times: Array, result: Result) -> None:
         self.t, self.error = times, result.error
         self._solution, self._sizes = result.solution, result.sizes
-        self._system = result.solution.layout.system
+        self._system = result.solution.problem.system
 
     def __getitem__(self, name: str) -> Array:
         """The size of a compartment at each time."""
@@ -150,7 +150,7 @@ class Run(Portable):
 
     def _lived_ages(self, name: str) -> Array:
         """Ages that hold all but the oldest hundredth of the time lived in a compartment."""
-        initial, states = self._solution.layout.initial, range(self._system.size)
+        initial, states = self._solution.problem.initial, range(self._system.size)
         ends = [initial._profile(state).edges.max(initial=0.0) for state in states]
         oldest = self._solution.edges[-1] + max(ends)
         trial = oldest * np.geomspace(1e-6, 1, 100)
@@ -168,7 +168,7 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
     """Check the request and solve it."""
     # The solver imports numba, which takes a while and which analysis never needs.
     from agemodels._solver.control import solve
-    from agemodels._solver.layout import Layout
+    from agemodels._solver.problem import Problem
 
     if not is_number(rtol):
         raise TypeError(f"rtol must be a number, not {rtol!r}.")
@@ -176,8 +176,8 @@ def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: f
         raise ValueError(f"rtol is {rtol}. It must lie between 0 and 1, as 1e-6 does.")
     times, start = checked_request(system, initial, t, start)
     # A run that ends at 0 still needs a step from which to read its flows.
-    layout = Layout(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
-    return Run(times, solve(layout, times, float(rtol)))
+    problem = Problem(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
+    return Run(times, solve(problem, times, float(rtol)))
 
 
 def checked_request(

@@ -2,7 +2,8 @@
 
 Every function of age or time that the package integrates is first put in this form: `TERMS`
 Legendre coefficients on each piece. Bisection finds whatever is not smooth, so a jump or a kink
-hidden inside a plain Python function is located rather than smeared.
+hidden inside a plain Python function is located rather than smeared. The idea is that of Chebfun
+(Pachón, Platte and Trefethen, IMA J. Numer. Anal. 30, 2010).
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
+from agemodels._numerics.tolerances import FOREVER, NO_ONE, ROUND_OFF, SAME_POINT, TINY
 
 TERMS = 16
 NODES, WEIGHTS = legendre.leggauss(TERMS)
@@ -33,21 +35,26 @@ _SYMPTOMS = np.block(
         [np.zeros((3, 2)), -0.2 * np.eye(3, 2)],
     ]
 )
-_TOLERANCE = 2e-12
-_NOISY_TOLERANCE = 1e-9
-_ROUNDING = 4e-16
-_NUDGE = 4e-15
-_MOST_REFINED_AT_ONCE = 40_000
+_TOLERANCE = 2e-12  # of those signs, relatively. The terms left out are some ten times smaller
+_NOISY_TOLERANCE = 1e-9  # the same, where the coefficients have stopped falling: that is noise
+_NUDGE = 4e-15  # relative. It puts a sample just inside a piece, on its own side of a jump
+_SINGULAR_MASS = 1e-15  # the share of an integral that may be in doubt beside age 0
+_NARROW, _APART = (
+    1e-6,
+    1e-4,
+)  # relative: the pieces that mark a hidden break, and the gap between two
+_SAME_BREAK = 1e-9  # a break that is found this near to a known one, relatively, is that one
+_MOST_REFINED_AT_ONCE = 40_000  # pieces. A function that needs more is too rough
 # An unround grid, so that a jump at a round age falls inside a piece and is noticed.
 _GRID_OFFSET = 1.0123456789
 
 Sampler = Callable[[Array], tuple[Array, Array | float]]
-"""Maps points (piece, node) to values (channel, piece, node) and their noise (channel, piece)."""
+"""Maps points (piece, node) to values (function, piece, node) and their noise (function, piece)."""
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The outcome of `fit`: edges (n + 1), nodal values (channel, n, TERMS), and what is left.
+class Approximation:
+    """The outcome of `fit`: edges (n + 1), nodal values (function, n, TERMS), and what is left.
 
     `error` is the share of the integral that is in doubt where refinement had to stop.
     """
@@ -57,37 +64,37 @@ class Fit:
     error: float
 
 
-def fit(sample: Sampler, edges: Array) -> Fit:
-    """Split the pieces between `edges` until every channel of `sample` is resolved on each."""
+def fit(sample: Sampler, edges: Array) -> Approximation:
+    """Split the pieces between `edges` until every function of `sample` is resolved on each."""
     low, high = edges[:-1], edges[1:]
     kept_low, kept_values = [], []
     origin_reach, size, error = high[0], None, 0.0
     while low.size:
         width = high - low
         points = low[:, None] + width[:, None] * _FRACTIONS
-        points[:, TERMS] = np.where(low == 0, 1e-13 * width, low + _NUDGE * np.abs(low))
+        points[:, TERMS] = np.where(low == 0, SAME_POINT * width, low + _NUDGE * np.abs(low))
         points[:, TERMS + 1] -= _NUDGE * np.abs(high)
         values, noise = sample(points)
         nodal = values[..., :TERMS]
         top, bottom = nodal.max(axis=-1), nodal.min(axis=-1)
         if size is None:
-            size = np.maximum((top * width).max(axis=-1, keepdims=True), 1e-300)
-            origin_size = np.maximum((top * np.minimum(width, 1.0)).max(-1, keepdims=True), 1e-300)
+            size = np.maximum((top * width).max(axis=-1, keepdims=True), TINY)
+            origin_size = np.maximum((top * np.minimum(width, 1.0)).max(-1, keepdims=True), TINY)
         symptoms = np.abs(values @ _SYMPTOMS)
         misfit = symptoms.max(axis=-1)
         # A steady decay is not noise, however small it is: far tails keep their relative accuracy.
-        decaying = (nodal[..., 0] > 50 * nodal[..., -1]) & (bottom > 1e-290)
-        allowed = _TOLERANCE * top + (4 * _ROUNDING * np.abs(high) / width) * (top - bottom)
-        good = misfit <= allowed + np.where(decaying, 1e-300, noise + 1e-300)
+        decaying = (nodal[..., 0] > 50 * nodal[..., -1]) & (bottom > NO_ONE)
+        allowed = _TOLERANCE * top + (4 * ROUND_OFF * np.abs(high) / width) * (top - bottom)
+        good = misfit <= allowed + np.where(decaying, TINY, noise + TINY)
         if not good.all():
             middle = np.abs(nodal @ TO_COEFFICIENTS[:, 8:12]).max(axis=-1)
             good |= (misfit <= _NOISY_TOLERANCE * top) & (middle <= 4 * symptoms[..., :2].max(-1))
             # Next to age 0 a power law is never resolved pointwise; its integral is what counts.
             in_doubt = symptoms[..., :2].max(axis=-1) * width
-            good |= (high <= origin_reach / 64) & (in_doubt <= 1e-15 * origin_size)
+            good |= (high <= origin_reach / 64) & (in_doubt <= _SINGULAR_MASS * origin_size)
         done = good.all(axis=0) | (width <= 4 * _NUDGE * np.abs(high))
         if not done.all():
-            abandoned = ~done & ((high < 1e-200) | ((~done).sum() > _MOST_REFINED_AT_ONCE))
+            abandoned = ~done & ((high < 1 / FOREVER) | ((~done).sum() > _MOST_REFINED_AT_ONCE))
             misfit = np.where(low == 0, symptoms[..., :2].max(axis=-1), misfit)
             error += float((misfit * width / size)[:, abandoned].sum(axis=-1).max())
             done |= abandoned
@@ -96,7 +103,9 @@ def fit(sample: Sampler, edges: Array) -> Fit:
         low, high = _split(low[~done], high[~done])
     starts = np.concatenate(kept_low)
     order = np.argsort(starts)
-    return Fit(np.append(starts[order], edges[-1]), np.concatenate(kept_values, 1)[:, order], error)
+    return Approximation(
+        np.append(starts[order], edges[-1]), np.concatenate(kept_values, 1)[:, order], error
+    )
 
 
 def _split(low: Array, high: Array) -> tuple[Array, Array]:
@@ -123,11 +132,11 @@ def geometric_grid(first: float, end: float, per_octave: float = 1) -> Array:
 
 def with_edges(grid: Array, edges: Array) -> Array:
     """Insert the `edges` that lie inside `grid`, dropping any that round-off alone tells apart."""
-    inside = edges[(edges > grid[0]) & (edges < grid[-1] * (1 - 1e-13))]
+    inside = edges[(edges > grid[0]) & (edges < grid[-1] * (1 - SAME_POINT))]
     if not inside.size:
         return grid
     joined = np.union1d(grid, inside)
-    return joined[np.append(np.diff(joined) > 2e-14 * np.abs(joined[1:]), True)]
+    return joined[np.append(np.diff(joined) > 5 * _NUDGE * np.abs(joined[1:]), True)]
 
 
 def subdivided(edges: Array, counts: Array) -> Array:
@@ -139,15 +148,15 @@ def subdivided(edges: Array, counts: Array) -> Array:
 def hidden_breaks(edges: Array, known: Array) -> Array:
     """The points other than `known` ones towards which `fit` had to refine without end."""
     width = np.diff(edges)
-    narrow = np.flatnonzero(width < 1e-6 * edges[:-1])
+    narrow = np.flatnonzero(width < _NARROW * edges[:-1])
     if not narrow.size:
         return np.empty(0)
-    apart = np.diff(edges[narrow]) > 1e-4 * edges[narrow[1:]]
+    apart = np.diff(edges[narrow]) > _APART * edges[narrow[1:]]
     found = []
     for cluster in np.split(narrow, np.flatnonzero(apart) + 1):
         k = cluster[np.argmin(width[cluster])]
         point = _roundest(edges[k] - width[k], edges[k + 1] + width[k])
-        if not np.any(np.abs(np.append(known, edges[-1]) - point) <= 1e-9 * point):
+        if not np.any(np.abs(np.append(known, edges[-1]) - point) <= _SAME_BREAK * point):
             found.append(point)
     return np.array(found)
 
@@ -159,7 +168,7 @@ def _roundest(low: float, high: float) -> float:
     return next((point for point in candidates if low <= point <= high), middle)
 
 
-def fit_with_breaks(sample: Sampler, grid: Array, known: Array) -> tuple[Fit, Array]:
+def fit_with_breaks(sample: Sampler, grid: Array, known: Array) -> tuple[Approximation, Array]:
     """Fit, and fit again with an edge on each hidden break. Returns the fit and all breaks."""
     fitted = fit(sample, with_edges(grid, known))
     hidden = hidden_breaks(fitted.edges, known)

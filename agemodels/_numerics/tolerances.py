@@ -26,3 +26,15 @@ ENDLESS = 1e100
 
 GOLDEN_SECTION = 0.618034
 """Places a sample within an interval, clear of the round numbers at which users put jumps."""
+
+SAME_STOP = 1e-11
+"""Two times at which steps must end are one if this close: no useful step fits between them."""
+
+NO_ONE = 1e-290
+"""A size or a flow below this is 0. Its product with a weight may already be subnormal."""
+
+UNDERFLOW = 1e-305
+"""A size below this is set to 0, since arithmetic on subnormal numbers is very slow."""
+
+OVERFLOW = 1e300
+"""A trial value above this has blown up."""

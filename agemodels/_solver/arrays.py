@@ -1,9 +1,9 @@
 """The arrays that Python hands to the compiled loops.
 
-A *block* is one table of kernels, with the states (its *members*) that share it. Its *channels*
+A *block* is one table of kernels, with the states (its *members*) that share it. Its *kernels*
 are the survival, then for each exit the chance of still leaving by it, then weighted survivals.
 A *cell* holds the people who entered during one interval of time, as a Legendre series whose
-first coefficient is their number; a cohort is a cell of width 0. A *signal* is one channel
+first coefficient is their number; a cohort is a cell of width 0. An *integral* is one kernel
 integrated over one member.
 
 Most arrays hold records. Every vector in a record has TERMS entries, of which one that runs over
@@ -30,7 +30,7 @@ ROWS = (float, (TERMS * TERMS,))  # a matrix with its rows end to end
 # What `advance` returns
 ARRIVED, PAUSED, STUCK = 0, 1, 2
 # What the compiled loops ask of Python
-SOLVE_FAMILY, USER_FUNCTIONS = 0, 1
+SOLVE_CLOCK_GROUP, USER_FUNCTIONS = 0, 1
 
 
 def record(**fields: Any) -> np.dtype:
@@ -46,16 +46,22 @@ def records(kind: np.dtype, count: int, /, **columns: Any) -> np.ndarray:
     return items
 
 
+def copy_of(kind: np.dtype, *parts: np.ndarray) -> np.ndarray:
+    """Records end to end, in a new array. NumPy copies bytes far faster than fields."""
+    raw = (part.view(np.uint8) for part in parts)
+    return np.concatenate([np.empty(0, np.uint8), *raw]).view(kind)
+
+
 BLOCK = record(
     first_piece=int,
     pieces=int,
-    first_row=int,  # piece k, channel c is the row first_row + k·channels + c
-    first_channel=int,
-    channels=int,
+    first_row=int,  # piece k, kernel c is the row first_row + k·kernels + c
+    first_kernel=int,
+    kernels=int,
     exits=int,
     first_member=int,
     members=int,
-    first_signal=int,  # member m, channel c is the signal first_signal + m·channels + c
+    first_integral=int,  # member m, kernel c is number first_integral + m·kernels + c
     heads_ready=int,  # the number of pieces whose heads have been worked out
     forcing=VECTOR,  # in the table of a forcing, its value at the stages
 )
@@ -73,30 +79,25 @@ ROW = record(
     head=VECTOR,  # the kernel from age 0 to the end of the piece, as one series
     bound=float,  # its largest value from this piece on
 )
-CHANNEL = record(
-    response=ROWS,  # [j, i]: the signal at stage i, per unit of inflow at stage j
+KERNEL = record(
+    response=ROWS,  # [j, i]: the integral at stage i, per unit of inflow at stage j
     moments=VECTOR,  # of the kernel over the cell in hand
     staged=ROWS,  # [k, i]: moment k at time i
     negligible=float,  # below this, the kernel makes nothing of the cell in hand
 )
 
 
-class Tables(NamedTuple):
+class PackedTables(NamedTuple):
     """Kernels and forcing, as Legendre series on pieces."""
 
     blocks: np.ndarray
     pieces: np.ndarray
     rows: np.ndarray
-    channels: np.ndarray
+    kernels: np.ndarray
 
 
 CELL = record(entered_from=float, entered_to=float, log_scale=float)
 PEOPLE = record(series=VECTOR)  # in time of entry, over exp(log_scale)
-
-
-def as_cells(rows: Array) -> np.ndarray:
-    """Cells from the rows (entered_from, entered_to, log_scale)."""
-    return np.ascontiguousarray(rows).view(CELL)[:, 0]
 
 
 class History(NamedTuple):
@@ -108,11 +109,11 @@ class History(NamedTuple):
 
 
 STATE = record(
-    signal=int,  # that of its size
-    block=int,  # -1 unless its signals are convolutions
-    family=int,  # -1 unless it is followed by cohort
-    closes_family=bool,  # it is the last member, so the family's inflows are all known
-    modulated=bool,  # it has ages, and hazards or readings that the kernels do not hold
+    integral=int,  # that of its size
+    block=int,  # -1 unless its integrals are convolutions
+    clock_group=int,  # -1 unless it is followed by cohort
+    closes_clock_group=bool,  # it is the last member, so the clock group's inflows are all known
+    modulated=bool,  # it has ages, and hazards or infectivities that the kernels do not hold
     infected=bool,
     self_renewing=bool,
     memory=float,  # how long an arrival goes on infecting
@@ -128,34 +129,34 @@ STATE = record(
 )
 FLUX = record(
     source=int,  # -1 for an inflow
-    signal=int,
+    integral=int,
     forcing=int,  # its table, or -1
     moves=bool,  # people leave the source
     is_hazard=bool,  # and the kernels do not account for that
-    is_exit_channel=bool,
+    has_exit_kernel=bool,
     constant=float,
     rate=VECTOR,  # the constant times the forcing
-    drive=VECTOR,  # the force of infection times the feedback
-    hazard=VECTOR,  # rate · drive
-    flow=VECTOR,  # hazard · signal
+    environment=VECTOR,  # its multiplier: the force of infection times the feedback
+    hazard=VECTOR,  # rate · environment
+    flow=VECTOR,  # hazard · integral
     recorded_as=int,  # its place among the hazards that are recorded, or -1
 )
-SIGNAL = record(
+INTEGRAL = record(
     state=int,
     values=VECTOR,  # at the start of the step, and then at the stages
-    start=float,  # the channel's integral at the start of the step
+    start=float,  # the kernel's integral at the start of the step
     inherited=VECTOR,  # the part due to earlier steps
 )
 LINK = record(to=int, weight=float)  # one entry of a sparse sum
 TERM = record(
-    signal=int,
-    first_link=int,  # to the signals of the crowd that divides it, if there is one
+    integral=int,
+    first_link=int,  # to the integrals of the denominator that divides it, if there is one
     last_link=int,
     values=VECTOR,
 )
 UNKNOWN = record(
     flux=int,
-    is_drive=bool,  # or else it is the flow of a flux that feeds an earlier state
+    is_environment=bool,  # or else it is the flow of a flux that feeds an earlier state
     is_pressure=bool,
     first_link=int,  # to the terms of the pressure
     last_link=int,
@@ -165,12 +166,12 @@ UNKNOWN = record(
 )
 
 
-class Network(NamedTuple):
+class FluxNetwork(NamedTuple):
     """Which flux feeds which state, how pressures are summed, and their values in this step."""
 
     states: np.ndarray
     fluxes: np.ndarray
-    signals: np.ndarray
+    integrals: np.ndarray
     links: np.ndarray
     terms: np.ndarray
     unknowns: np.ndarray
@@ -182,7 +183,7 @@ STEP = record(
     width=float,
     wanted=float,  # the width to try next
     accepted=bool,  # but not yet added to the history
-    # The Radau rule; see rule.py
+    # The Radau rule; see `_numerics.radau`
     stages=int,
     nodes=VECTOR,
     integrate=MATRIX,
@@ -215,7 +216,7 @@ SCRATCH = record(
 
 
 class Iteration(NamedTuple):
-    """Room for Anderson's iteration, on vectors of (unknowns · stages,)."""
+    """Space for Anderson's iteration, on vectors of (unknowns · stages,)."""
 
     guess: Array
     image: Array
@@ -226,7 +227,7 @@ class Iteration(NamedTuple):
     images: Array  # (secants, length)
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """Accepted steps."""
 
     times: Array  # (steps, 2): start and end

@@ -1,4 +1,9 @@
-"""Global error control: solve twice, differently, and tighten until the two agree."""
+"""Global error control: solve twice, differently, and tighten until the two agree.
+
+A bound on each step's error says little about the error of a run, which waves can magnify. So the
+second pass has more stages and a tighter tolerance, and its distance from the first is the
+estimate.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +16,24 @@ import numpy as np
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._numerics.progress import Meter, showing_progress
-from agemodels._solver.layout import Layout
+from agemodels._numerics.tolerances import (
+    FOREVER,
+    GOLDEN_SECTION,
+)
 from agemodels._solver.march import March
+from agemodels._solver.problem import Problem
 from agemodels._solver.solution import Solution
-from agemodels._solver.workspace import Settings
+from agemodels._solver.workspace import FIRST_FLOOR, Settings
 
-_TIGHTEST = 2e-14
+_TIGHTEST, _LOOSEST = 2e-14, 1e-4  # local tolerances: round-off, and where the estimate holds
+_FIRST_TIGHTENING = 0.03  # the second pass must be clearly the better, for the gap to bound it
+_MOST_PASSES = 7
+_NEGLIGIBLE_SHARE = 1e-3  # of rtol, that forgotten cells may take; each pass forgets that much less
+_FIRST_NEGLIGIBLE, _LATER_NEGLIGIBLE = 1e-9, 1e-14  # and at most these shares of any integral
+_LOST = 1e-270  # infection below this is about to underflow
 _ROUNDING = 2e-13  # kernels are tabulated to this, and both passes share them
 _WORTH_REFINING = 1e-12  # a smaller error is round-off, which a further pass would only chase
-_PROBES = 64
+_PROBES = 64  # times at which the passes are compared, besides the outputs
 
 
 class Result(NamedTuple):
@@ -30,13 +44,13 @@ class Result(NamedTuple):
     error: float
 
 
-def solve(layout: Layout, times: Array, rtol: float) -> Result:
+def solve(problem: Problem, times: Array, rtol: float) -> Result:
     """Solve to `rtol`, or as near to it as round-off allows."""
-    with showing_progress("simulate", layout.span) as meter:
-        result, worst = _refine(layout, times, rtol, meter)
+    with showing_progress("simulate", problem.span) as meter:
+        result, worst = _refine(problem, times, rtol, meter)
     if result.error > rtol:
         warnings.warn(
-            f"rtol={rtol:g} is out of reach: the error of {layout.system.describe(worst)} is "
+            f"rtol={rtol:g} is out of reach: the error of {problem.system.describe(worst)} is "
             f"estimated at {result.error:.1e} of its peak. See run.error.",
             AccuracyWarning,
             stacklevel=4,
@@ -45,63 +59,64 @@ def solve(layout: Layout, times: Array, rtol: float) -> Result:
     return result
 
 
-def _refine(layout: Layout, times: Array, rtol: float, meter: Meter) -> tuple[Result, int]:
+def _refine(problem: Problem, times: Array, rtol: float, meter: Meter) -> tuple[Result, int]:
     passes = 0
 
     def one_pass(settings: Settings) -> Solution:
         nonlocal passes
         passes += 1
-        return March(layout, settings).run(lambda now: meter.move_to(now, f", pass {passes}"))
+        return March(problem, settings).run(lambda now: meter.move_to(now, f", pass {passes}"))
 
     # Unround probes stay clear of the jumps at round times.
-    probes = np.append(times, layout.span * (np.arange(_PROBES) + 0.618034) / _PROBES)
-    shared = _ROUNDING + layout.error
-    settings = Settings(8, max(min(3 * rtol, 1e-4), 10 * _TIGHTEST), 1e-3, min(1e-9, 1e-3 * rtol))
+    probes = np.append(times, problem.span * (np.arange(_PROBES) + GOLDEN_SECTION) / _PROBES)
+    shared = _ROUNDING + problem.error
+    negligible = min(_FIRST_NEGLIGIBLE, _NEGLIGIBLE_SHARE * rtol)
+    settings = Settings(8, max(min(3 * rtol, _LOOSEST), 10 * _TIGHTEST), FIRST_FLOOR, negligible)
     before = one_pass(settings).sizes(probes)
-    tighten, previous, floor = 0.03, math.inf, settings.floor
+    tighten, previous, floor = _FIRST_TIGHTENING, math.inf, settings.floor
     while True:
         settings = Settings(
             10 if settings.stages != 10 else 11,
             max(settings.tolerance * tighten, _TIGHTEST),
             floor,
-            min(settings.negligible * 1e-3, 1e-14),
+            min(settings.negligible * _NEGLIGIBLE_SHARE, _LATER_NEGLIGIBLE),
         )
         solution = one_pass(settings)
         sizes = solution.sizes(probes)
         # What clipping at 0 will remove is error too.
         gaps = np.maximum(np.abs(sizes - before), -sizes).max(axis=0)
-        errors = gaps / np.maximum(solution.peaks, np.maximum(gaps, 1e-270))
+        errors = gaps / np.maximum(solution.peaks, np.maximum(gaps, _LOST))
         error = float(errors.max()) + shared
         exhausted = error < 2 * shared or (settings.tolerance == _TIGHTEST and error > previous / 2)
-        if error <= max(rtol, _WORTH_REFINING) or exhausted or passes == 7:
+        if error <= max(rtol, _WORTH_REFINING) or exhausted or passes == _MOST_PASSES:
             return Result(solution, np.maximum(sizes[: len(times)], 0.0), error), int(
                 errors.argmax()
             )
         tighten = float(np.clip(rtol / error, 1e-3, 0.1))
         # Steps ignore a state far below the floor, and so may have missed the one at fault.
-        share = float(solution.peaks[errors.argmax()] / max(solution.peaks.max(), 1e-270))
-        before, previous, floor = sizes, error, min(floor**2, 1e-3 * share or 1.0)
+        share = float(solution.peaks[errors.argmax()] / max(solution.peaks.max(), _LOST))
+        before, previous, floor = sizes, error, min(floor**2, FIRST_FLOOR * share or 1.0)
 
 
 def _warn_of_underflow(solution: Solution) -> None:
     """An infection too rare for floating point is lost, which matters if it would come back."""
-    layout, record = solution.layout, solution.record
-    infected = layout.network.states["infected"]
+    problem, record = solution.problem, solution.record
+    infected = problem.network.states["infected"]
     if not infected.any() or not solution.peaks[infected].any():
         return
-    carriers = sorted({reading.state for reading in layout.system.infectivities})
+    carriers = sorted({reading.state for reading in problem.system.infectivities})
     if not carriers or not solution.peaks[carriers].any():
         return
-    lost = np.flatnonzero(record.sizes[:, infected, -1].max(axis=1) < 1e-270)
+    lost = np.flatnonzero(record.sizes[:, infected, -1].max(axis=1) < _LOST)
     if not lost.size:
         return
     # Only infection that faded away counts, not one that ended with a fixed stay.
     step = lost[0]
-    if not 0 < record.sizes[max(step - 1, 0), infected, -1].max() < 1e-200:
+    if not 0 < record.sizes[max(step - 1, 0), infected, -1].max() < 1 / FOREVER:
         return
-    sources = sorted({flux.source for flux in layout.fluxes if flux.is_infection})
+    sources = sorted({flux.source for flux in problem.fluxes if flux.is_infection})
     then, later = record.sizes[step, sources, -1], record.sizes[step:, sources, -1].max(axis=0)
-    if layout.system.forced or np.any(later > 1.05 * then):
+    if problem.system.forced or np.any(later > 1.05 * then):
         warnings.warn(
             f"infection falls below 1e-270 at time {record.times[step, 1]:.6g}, beyond the range "
             "of floating point. If it would return later, this run does not show it.",

@@ -8,11 +8,19 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import TO_COEFFICIENTS, Curve, fit, gauss_points, with_edges
+from agemodels._numerics.tolerances import (
+    ROUND_OFF,
+    SAME_STOP,
+    TINY,
+)
 from agemodels._solver.cohorts.tracer import Tracer
 from agemodels._solver.solution import Solution
 from agemodels._system.state import Profile, State
 
 _THINNEST = 1e-9  # as a share of its age, the narrowest step that ages can still resolve
+_NEGLIGIBLE_COHORT, _NEGLIGIBLE_TAIL = 1e-16, 1e-20  # shares of a state that a profile leaves out
+_TRACING_NOISE = 1e-3  # of rtol, in a density that a tracer finds
+_YOUNG_EDGES = 1e-3  # edges below this share of the last only resolve a singularity of the kernels
 
 
 class Characteristics:
@@ -22,12 +30,12 @@ class Characteristics:
     """
 
     def __init__(self, solution: Solution, state: int) -> None:
-        self.solution, layout = solution, solution.layout
-        self.state, self.stay = state, layout.stays[state]
-        self.b = layout.block_of.get(state, -1)
-        self.block = layout.blocks[self.b] if self.b >= 0 else None
+        self.solution, problem = solution, solution.problem
+        self.state, self.stay = state, problem.stays[state]
+        self.b = problem.block_of.get(state, -1)
+        self.block = problem.blocks[self.b] if self.b >= 0 else None
         self.inflow = solution.births(state)
-        self.initial = layout.initial._profile(state)
+        self.initial = problem.initial._profile(state)
         # What the profile's pieces must follow
         self.origins, self.end, self.noise = [self.initial], math.inf, 0.0
         self.edges = self.breaks = np.empty(0)
@@ -40,10 +48,14 @@ class Characteristics:
             if clock[0] not in solution.tracers:
                 solution.tracers[clock[0]] = Tracer(solution, clock)
             self.tracer = tracer = solution.tracers[clock[0]]
-            family, self.noise = tracer.family, 1e-3 * layout.rtol
-            self.member, self.origins = family.states.index(state), family.profiles
-            self.edges, self.breaks, self.end = family.edges, family.breaks, family.last_age
-        columns = layout.network.fluxes["recorded_as"][self.stay.hazards]
+            clock_group, self.noise = tracer.clock_group, _TRACING_NOISE * problem.rtol
+            self.member, self.origins = clock_group.states.index(state), clock_group.profiles
+            self.edges, self.breaks, self.end = (
+                clock_group.edges,
+                clock_group.breaks,
+                clock_group.last_age,
+            )
+        columns = problem.network.fluxes["recorded_as"][self.stay.modulated]
         self.hazards = solution.record.hazard[:, columns]
         # Running totals over the log of pulses. One that takes everybody has no logarithm.
         thinnings = solution.log.thinnings
@@ -98,14 +110,16 @@ class Characteristics:
     def _cohorts(self, time: float, steps: Array, thin: np.ndarray) -> Array:
         """The point masses at `time`, as rows of (age, people)."""
         if self.tracer:
-            members = (Characteristics(self.solution, s) for s in self.tracer.family.states)
+            members = (Characteristics(self.solution, s) for s in self.tracer.clock_group.states)
             arrivals = [member._arrivals(time, steps, thin) for member in members]
             ages, people = self.tracer.cohorts(time, arrivals)
             return np.column_stack([ages, people[:, self.member]])
         initial = [(-age, people, 0) for age, people in self.initial.cohorts]
         entered, people, first = np.vstack([*initial, self._arrivals(time, steps, thin)]).T
         ages, people = time - entered, people * self._spared(first.astype(int), time)
-        people *= self._staying(np.full(len(ages), time), ages) * (ages < self.end - 2e-11 * time)
+        people *= self._staying(np.full(len(ages), time), ages) * (
+            ages < self.end - 2 * SAME_STOP * time
+        )
         return np.column_stack([ages, people])
 
     def _log_survival(self, ages: Array) -> Array:
@@ -117,7 +131,7 @@ class Characteristics:
         """The share of a cohort that is left, since it entered or since time 0."""
         with np.errstate(invalid="ignore"):
             logs = self._log_survival(ages) - self._log_survival(np.maximum(ages - times, 0.0))
-        if self.stay.hazards:
+        if self.stay.modulated:
             total = self.solution.curve(self.hazards.sum(axis=1)).integral
             logs -= total(times) - total(np.maximum(times - ages, 0.0))
         return np.nan_to_num(np.exp(logs))
@@ -129,25 +143,25 @@ class Characteristics:
         width = np.diff(np.minimum(steps, time))
         thin = width < _THINNEST * (time - steps[:-1])
         cohorts = self._cohorts(time, steps, thin)
-        cohorts = cohorts[cohorts[:, 1] > 1e-16 * size]
+        cohorts = cohorts[cohorts[:, 1] > _NEGLIGIBLE_COHORT * size]
 
         def sample(ages: Array) -> tuple[Array, Array]:
             values = self.density(np.full(ages.size, time), ages.ravel()).reshape(ages.shape)
             step = np.searchsorted(steps, time - ages.mean(axis=1)) - 1
             values[(step >= 0) & thin[np.clip(step, 0, len(thin) - 1)]] = 0.0
-            rounding = 4e-15 * time * np.ptp(values, axis=1)
-            slack = (1e-15 * size + rounding) / np.maximum(np.ptp(ages, axis=1), 1e-300)
+            rounding = 10 * ROUND_OFF * time * np.ptp(values, axis=1)
+            slack = (2.5 * ROUND_OFF * size + rounding) / np.maximum(np.ptp(ages, axis=1), TINY)
             return values[None], slack + self.noise * np.abs(values).max(axis=1)
 
         jumped = [jump.time for jump in self.solution.log.jumps]
-        jumps = time - np.union1d(self.solution.layout.stops, jumped)
+        jumps = time - np.union1d(self.solution.problem.stops, jumped)
         breaks = np.concatenate(
             [jumps[jumps > 0][-8:], [time], *(time + p.breaks for p in self.origins)]
         )
         grid = self._grid(time, np.concatenate([time - steps, breaks]))
         points, weights = gauss_points(grid)
         masses = np.abs(sample(points)[0][0] * weights).sum(axis=1)
-        count = int(np.sum(np.cumsum(masses[::-1]) > 1e-20 * masses.sum()))
+        count = int(np.sum(np.cumsum(masses[::-1]) > _NEGLIGIBLE_TAIL * masses.sum()))
         if not count:
             return Profile(cohorts=cohorts)
         fitted = fit(sample, grid[: count + 1])
@@ -156,7 +170,7 @@ class Characteristics:
 
     def _grid(self, time: float, ages: Array) -> Array:
         initial = time + np.concatenate([[0.0], *(profile.edges for profile in self.origins)])
-        edges = self.edges[self.edges > 1e-3 * self.edges.max(initial=0.0)]
+        edges = self.edges[self.edges > _YOUNG_EDGES * self.edges.max(initial=0.0)]
         parts = ages, initial, initial.max() * 0.5 ** np.arange(1, 4), edges
         ages = np.concatenate([*parts, self.breaks, time + self.breaks])
         return with_edges(np.array([0.0, min(initial.max(), self.end)]), ages)
@@ -173,7 +187,7 @@ class Snapshot(State):
     """The population at one time of a run. Profiles are worked out when first asked for."""
 
     def __init__(self, solution: Solution, elapsed: float, sizes: Array) -> None:
-        super().__init__(solution.layout.system, sizes, solution.layout.start + elapsed)
+        super().__init__(solution.problem.system, sizes, solution.problem.start + elapsed)
         self._solution, self._elapsed = solution, elapsed
         self._profiles: dict[int, Profile] = {}
 
@@ -183,11 +197,11 @@ class Snapshot(State):
         link: State = self
         while isinstance(link, Snapshot) and state not in link._profiles:
             waiting.append(link)
-            link = link._solution.layout.initial
+            link = link._solution.problem.initial
         for link in reversed(waiting):
-            lines = Characteristics(link._solution, state)
+            subcells = Characteristics(link._solution, state)
             size = link._sizes[state]
             link._profiles[state] = (
-                lines.profile(link._elapsed, size) if link._elapsed else lines.initial
+                subcells.profile(link._elapsed, size) if link._elapsed else subcells.initial
             )
         return self._profiles[state]

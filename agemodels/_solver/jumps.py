@@ -11,7 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._solver.cohorts.follower import Follower, Moves
+from agemodels._numerics.tolerances import (
+    SAME_STOP,
+)
+from agemodels._solver.cohorts.stepper import CohortStepper, Moves
 from agemodels._solver.solution import Jump, Log, Thinning
 from agemodels._solver.workspace import Workspace
 from agemodels._system.fluxes import Flux
@@ -21,10 +24,10 @@ from agemodels._system.periods import pulse_shares
 class Jumps:
     """Applies the jumps of one pass to its workspace, and keeps their `log`."""
 
-    def __init__(self, work: Workspace, followers: Sequence[Follower]) -> None:
-        self.followers = followers
-        self.work, self.layout, self.log = work, work.layout, Log()
-        blocks = self.layout.blocks
+    def __init__(self, work: Workspace, steppers: Sequence[CohortStepper]) -> None:
+        self.steppers = steppers
+        self.work, self.problem, self.log = work, work.problem, Log()
+        blocks = self.problem.blocks
         self._bounded = [
             b for b, block in enumerate(blocks) if block.kernels.final_exit is not None
         ]
@@ -32,43 +35,45 @@ class Jumps:
         for b, block in enumerate(blocks):
             if block.overdue.any():
                 self._end_stay(b, block.overdue)
-        for follower in followers:
-            self._settle(follower, follower.release_overdue())
+        for stepper in steppers:
+            self._settle(stepper, stepper.release_overdue())
 
     def next_time(self) -> float:
         """When the next jump is due, or the run ends."""
-        span, pulses = self.layout.span, self.layout.pulses
+        span, pulses = self.problem.span, self.problem.pulses
         ends = [self._deadlines(b).min(initial=math.inf) for b in self._bounded]
-        ends += [follower.next_event() for follower in self.followers]
+        ends += [stepper.next_event() for stepper in self.steppers]
         deadline = float(min(ends, default=math.inf))
         goal = pulses[self._next_pulse][0] if self._next_pulse < len(pulses) else span
-        return goal if deadline > goal * (1 - 1e-11) else deadline
+        return goal if deadline > goal * (1 - SAME_STOP) else deadline
 
     def release_cohorts(self) -> bool:
         """Move on the cohorts that have reached the end of their stay. Returns whether any had."""
         work, found = self.work, False
         for b in self._bounded:
-            due = self._deadlines(b) <= work.now * (1 + 2e-11)
+            due = self._deadlines(b) <= work.now * (1 + 2 * SAME_STOP)
             if due.any():
                 cells, people = work.cells_of(b)
-                left = np.exp(cells["log_scale"][due] + self.layout.blocks[b].kernels.log_remaining)
+                left = np.exp(
+                    cells["log_scale"][due] + self.problem.blocks[b].kernels.log_remaining
+                )
                 leaving = people[:, due, 0] @ left
                 work.replace_cells(b, cells[~due], people[:, ~due])
                 self._end_stay(b, leaving)
                 found = True
-        for follower in self.followers:
-            found |= self._settle(follower, follower.pass_events(work.now))
+        for stepper in self.steppers:
+            found |= self._settle(stepper, stepper.pass_events(work.now))
         return found
 
     def apply_pulses(self) -> None:
         """Apply the pulses that are due now, in the order of their flows."""
-        pulses, work, now = self.layout.pulses, self.work, self.work.now
+        pulses, work, now = self.problem.pulses, self.work, self.work.now
         if self._next_pulse == len(pulses) or pulses[self._next_pulse][0] > now:
             return
         sizes = work.sizes
         self.log.before_pulses[now] = sizes.copy()
         for fluxes in pulses[self._next_pulse][1]:
-            shares = pulse_shares(self.layout.system, fluxes, self.layout.start + now, sizes)
+            shares = pulse_shares(self.problem.system, fluxes, self.problem.start + now, sizes)
             for flux, share in zip(fluxes, shares, strict=True):
                 self._pulse(flux, share, sizes)
         work.sizes = sizes
@@ -77,10 +82,10 @@ class Jumps:
     def _pulse(self, flux: Flux, share: float, sizes: Array) -> None:
         source = flux.source
         self.log.thinnings.append(Thinning(self.work.now, flux, share))
-        if (b := self.layout.block_of.get(source)) is not None:
-            self.work.cells_of(b)[1][self.layout.blocks[b].states.index(source)] *= 1 - share
-        elif (k := self.layout.family_of.get(source)) is not None:
-            self.followers[k].pulse(flux, share)
+        if (b := self.problem.block_of.get(source)) is not None:
+            self.work.cells_of(b)[1][self.problem.blocks[b].states.index(source)] *= 1 - share
+        elif (k := self.problem.clock_group_of.get(source)) is not None:
+            self.steppers[k].pulse(flux, share)
         people = share * float(sizes[source])
         sizes[source] *= 1 - share
         self._hand_on(flux, people, sizes)
@@ -89,25 +94,25 @@ class Jumps:
         """When each cell's stay ends, if it is a cohort."""
         cells = self.work.cells_of(b)[0]
         born = cells["entered_from"]
-        return np.where(born == cells["entered_to"], born + self.layout.blocks[b].end, math.inf)
+        return np.where(born == cells["entered_to"], born + self.problem.blocks[b].end, math.inf)
 
     def _end_stay(self, b: int, leaving: Array) -> None:
-        block, sizes = self.layout.blocks[b], self.work.sizes
+        block, sizes = self.problem.blocks[b], self.work.sizes
         if block.kernels.final_exit is None:
             return
         sizes[block.states] = sizes[block.states] - leaving if self.work.history.counts[b] else 0.0
         for stay, people in zip(block.stays, leaving.tolist(), strict=True):
-            self._hand_on(self.layout.fluxes[stay.exits[block.kernels.final_exit]], people, sizes)
+            self._hand_on(self.problem.fluxes[stay.exits[block.kernels.final_exit]], people, sizes)
         self.work.sizes = sizes
 
-    def _settle(self, follower: Follower, moves: Moves) -> bool:
-        """Hand on those whom the events of a family have taken. Returns whether there were any."""
+    def _settle(self, stepper: CohortStepper, moves: Moves) -> bool:
+        """Hand on those whom a clock group's events have taken. Returns whether there were any."""
         if not any(people for _, people in moves):
             return False
         sizes = self.work.sizes
         for flux, people in moves:
             self._hand_on(flux, people, sizes)
-        sizes[follower.family.states] = follower.sizes
+        sizes[stepper.clock_group.states] = stepper.sizes
         self.work.sizes = sizes
         return True
 
@@ -118,17 +123,17 @@ class Jumps:
         self.log.jumps.append(Jump(self.work.now, flux, people, len(self.log.thinnings)))
         for target, share in flux.targets:
             sizes[target] += share * people
-            if target in self.layout.block_of:
+            if target in self.problem.block_of:
                 self._add_cohort(target, share * people)
-            elif (k := self.layout.family_of.get(target)) is not None and not flux.keep_age:
-                self.followers[k].add_cohort(target, share * people, self.work.now)
+            elif (k := self.problem.clock_group_of.get(target)) is not None and not flux.keep_age:
+                self.steppers[k].add_cohort(target, share * people, self.work.now)
 
     def _add_cohort(self, state: int, count: float) -> None:
-        work, b, now = self.work, self.layout.block_of[state], self.work.now
+        work, b, now = self.work, self.problem.block_of[state], self.work.now
         cells, people = work.cells_of(b)
         if not len(cells) or cells["entered_from"][-1] != now:
-            work.make_room(len(cells) + 1)
+            work.reserve(len(cells) + 1)
             work.history.counts[b] += 1
             cells, people = work.cells_of(b)
             cells[-1], people[:, -1] = (now, now, 0.0), 0.0
-        people[self.layout.blocks[b].states.index(state), -1, 0] += count
+        people[self.problem.blocks[b].states.index(state), -1, 0] += count

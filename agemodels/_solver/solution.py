@@ -5,20 +5,22 @@ from __future__ import annotations
 from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import Curve
-from agemodels._solver.arrays import Record
-from agemodels._solver.layout import Layout
-from agemodels._solver.rule import Rule
+from agemodels._numerics.radau import RadauRule
+from agemodels._numerics.tolerances import (
+    ROUND_OFF,
+    SAME_POINT,
+)
+from agemodels._solver.arrays import StepRecord
+from agemodels._solver.problem import Problem
 from agemodels._system.fluxes import Flux
 
-_TIMES_AT_ONCE = 50_000
+_SIZES_AT_ONCE = 20_000  # that are interpolated together, within the processor's cache
 
 
 class Jump(NamedTuple):
@@ -54,9 +56,9 @@ class Solution:
     `last` holds the sizes at the very end.
     """
 
-    layout: Layout
-    rule: Rule
-    record: Record
+    problem: Problem
+    rule: RadauRule
+    record: StepRecord
     log: Log
     last: Array
     tracers: dict[int, Any] = field(default_factory=dict)  # by a clock's first state
@@ -85,7 +87,7 @@ class Solution:
         """`times`, with those that are a pulse's but for round-off made so, and which they are."""
         if not self.pulse_times.size:
             return times, np.zeros(times.shape, dtype=bool)
-        slack = 1e-13 * (self.layout.start + times)
+        slack = SAME_POINT * (self.problem.start + times)
         nearest = self.pulse_times.take(self.pulse_times.searchsorted(times - slack), mode="clip")
         at_pulse = np.abs(nearest - times) <= slack
         return np.where(at_pulse, nearest, times), at_pulse
@@ -93,8 +95,8 @@ class Solution:
     def sizes(self, times: Array) -> Array:
         """The size of every state: (times, states)."""
         sizes = np.empty((len(times), len(self.last)))
-        for first in range(0, len(times), _TIMES_AT_ONCE):
-            part = slice(first, first + _TIMES_AT_ONCE)
+        for first in range(0, len(times), count := 1 + _SIZES_AT_ONCE // len(self.last)):
+            part = slice(first, first + count)
             self._interpolate(times[part], sizes[part])
         sizes[times >= self.edges[-1]] = self.last
         times, at_pulse = self.snapped(times)
@@ -104,16 +106,11 @@ class Solution:
 
     def _interpolate(self, times: Array, sizes: Array) -> None:
         # An output that round-off alone puts before a jump belongs after it.
-        steps = self.edges[1:-1].searchsorted(times * (1 + 4e-15), side="right")
+        steps = self.edges[1:-1].searchsorted(times * (1 + 10 * ROUND_OFF), side="right")
         start, end = self.edges[steps], self.edges[steps + 1]
         place = np.maximum(2 * (times - start) / (end - start) - 1, -1.0)
-        basis = legendre.legvander(place, len(self.rule.integrate)) @ self.rule.interpolate
-        basis[place == -1] = np.eye(1, basis.shape[1])
-        # One product for each run of times in the same step
-        firsts = [0, *(np.flatnonzero(steps[1:] != steps[:-1]) + 1).tolist()]
-        by_node = self.record.sizes.transpose(0, 2, 1)
-        for first, last in pairwise([*firsts, len(times)]):
-            sizes[first:last] = basis[first:last].dot(by_node[steps[first]])
+        basis = self.rule.lagrange((place + 1) / 2)
+        sizes[:] = (self.record.sizes[steps] @ basis[:, :, None])[..., 0]
 
     def curve(self, stage_values: Array) -> Curve:
         """The function of time with these (steps, stages) values."""
@@ -123,14 +120,14 @@ class Solution:
         """The flow from `sources`, or from anywhere, that enters `target` or with None leaves."""
         shares = {
             f: share
-            for f, flux in enumerate(self.layout.fluxes)
+            for f, flux in enumerate(self.problem.fluxes)
             if (sources is None or flux.source in sources) and (share := flux.share_into(target))
         }
         return self.curve(np.array(list(shares.values())) @ self.record.flux[:, list(shares)])
 
     def births(self, state: int) -> Curve:
         """The flow that enters a state at age 0."""
-        shares = [0.0 if x.keep_age else x.share_into(state) for x in self.layout.fluxes]
+        shares = [0.0 if x.keep_age else x.share_into(state) for x in self.problem.fluxes]
         feeding = np.flatnonzero(shares)
         return self.curve(np.array(shares)[feeding] @ self.record.flux[:, feeding])
 
@@ -144,7 +141,10 @@ class Solution:
         times = self.snapped(times)[0]
         total = np.where(times > 0, self.flux_into(target, sources).integral(times), 0.0)
         jumps = [jump for jump in self.log.jumps if jump.flux.source in sources]
-        for by_pulse, until in ((True, np.nextafter(times, -1)), (False, times * (1 + 4e-15))):
+        for by_pulse, until in (
+            (True, np.nextafter(times, -1)),
+            (False, times * (1 + 10 * ROUND_OFF)),
+        ):
             own = [jump for jump in jumps if (jump.flux.is_pulse) == by_pulse]
             people = np.cumsum([0.0, *(jump.people * jump.flux.share_into(target) for jump in own)])
             total += people[np.searchsorted([jump.time for jump in own], until, side="right")]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import TERMS, TO_VALUES
+from agemodels._numerics.radau import radau
 from agemodels._solver import arrays
-from agemodels._solver.arrays import History, Iteration, Network, records
-from agemodels._solver.layout import Layout
-from agemodels._solver.rule import radau
+from agemodels._solver.arrays import FluxNetwork, History, Iteration, copy_of, records
+from agemodels._solver.problem import Problem
 
-_SECANTS = 24
+FIRST_FLOOR = 1e-3
+"""A state this much smaller than the largest gets no finer steps, unless a pass shows the need."""
+_SECANTS = 24  # that Anderson's method remembers
 
 
 class Settings(NamedTuple):
@@ -27,8 +30,18 @@ class Settings(NamedTuple):
 
     stages: int
     tolerance: float
-    floor: float = 1e-3
-    negligible: float = 1e-16
+    floor: float = FIRST_FLOOR
+    negligible: float = 1e-16  # below round-off
+
+
+@cache
+def _with_rule(stages: int) -> tuple[np.ndarray, np.ndarray]:
+    """A `STEP` and a `SCRATCH` record with their constants filled in."""
+    steps = records(arrays.STEP, 1)
+    for name in ("nodes", "integrate", "differentiate", "to_series", "interpolate"):
+        values = getattr(radau(stages), name)
+        steps[0][name][tuple(map(slice, values.shape))] = values
+    return steps, records(arrays.SCRATCH, 1, whole=TO_VALUES.T.ravel())
 
 
 class Workspace:
@@ -37,28 +50,29 @@ class Workspace:
     `step` is the one record of `steps`; compiled code is handed the array.
     """
 
-    def __init__(self, layout: Layout, settings: Settings) -> None:
-        self.layout, self.rule = layout, radau(settings.stages)
-        self.network = Network(*(part.copy() for part in layout.network))
-        self._size_signals = self.network.states["signal"]
-        self._starts = self.network.signals["values"][:, 0]
-        self.sizes = layout.initial._sizes
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.rule = problem, radau(settings.stages)
+        self.network = FluxNetwork(*(copy_of(part.dtype, part) for part in problem.network))
+        self._size_integrals = self.network.states["integral"]
+        self._starts = self.network.integrals["values"][:, 0]
+        self.sizes = problem.initial._sizes
 
-        wanted = min(layout.span / 8, self.network.states["memory"].min() / 20)
-        self.steps = records(arrays.STEP, 1, wanted=wanted, **settings._asdict())
+        wanted = min(problem.span / 8, self.network.states["memory"].min() / 20)
+        self.steps, self.scratch = (
+            copy_of(part.dtype, part) for part in _with_rule(settings.stages)
+        )
         self.step = self.steps[0]
-        self.step["first_forcing"] = layout.first_forcing
-        for name, values in self.rule._asdict().items():
-            self.step[name][tuple(map(slice, values.shape))] = values
-        self.scratch = records(arrays.SCRATCH, 1, whole=TO_VALUES.T.ravel())
+        self.step["wanted"], self.step["first_forcing"] = wanted, problem.first_forcing
+        for name, value in settings._asdict().items():
+            self.step[name] = value
         length = len(self.network.unknowns) * settings.stages
         self.iteration = Iteration(*np.zeros((5, length)), *np.zeros((2, _SECANTS, length)))
 
-        blocks = layout.blocks
+        blocks = problem.blocks
         self.history = History(
             np.zeros(len(blocks), dtype=np.int64),
             np.zeros((len(blocks), 0), arrays.CELL),
-            np.zeros((len(layout.block_of), 0), arrays.PEOPLE),
+            np.zeros((len(problem.block_of), 0), arrays.PEOPLE),
         )
         for b, block in enumerate(blocks):
             self.replace_cells(b, block.cells, block.people)
@@ -71,14 +85,14 @@ class Workspace:
     @property
     def sizes(self) -> Array:
         """A copy of the size of each state, now."""
-        sizes: Array = self._starts[self._size_signals]
+        sizes: Array = self._starts[self._size_integrals]
         return sizes
 
     @sizes.setter
     def sizes(self, sizes: Array) -> None:
-        self._starts[self._size_signals] = sizes
+        self._starts[self._size_integrals] = sizes
 
-    def make_room(self, cells: int) -> None:
+    def reserve(self, cells: int) -> None:
         """See that every block can hold that many cells, and a few more."""
         counts, old_cells, old_people = self.history
         if cells + 4 > old_cells.shape[1]:
@@ -95,13 +109,13 @@ class Workspace:
 
     def cells_of(self, b: int) -> tuple[np.ndarray, Array]:
         """Views of the cells of a block, and of their people: (members, cells, TERMS)."""
-        first, count = self.layout.tables.blocks["first_member"][b], self.history.counts[b]
-        members = slice(first, first + len(self.layout.blocks[b].states))
+        first, count = self.problem.tables.blocks["first_member"][b], self.history.counts[b]
+        members = slice(first, first + len(self.problem.blocks[b].states))
         return self.history.cells[b, :count], self.history.people["series"][members, :count]
 
     def replace_cells(self, b: int, cells: np.ndarray, people: Array) -> None:
         """Overwrite the history of a block."""
-        self.make_room(len(cells))
+        self.reserve(len(cells))
         self.history.counts[b] = len(cells)
-        room_for_cells, room_for_people = self.cells_of(b)
-        room_for_cells[:], room_for_people[:] = cells, people
+        own_cells, own_people = self.cells_of(b)
+        own_cells[:], own_people[:] = cells, people

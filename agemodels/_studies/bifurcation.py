@@ -42,7 +42,7 @@ _Stop = tuple[float, Equilibrium, bool]  # value, equilibrium, stable
 _Problem = tuple[Network, State | None]  # and the people of a closed model
 
 
-class _Curve(NamedTuple):
+class _Trace(NamedTuple):
     """A branch whose ends are not yet joined to others, and its points."""
 
     kind: BranchKind
@@ -90,7 +90,7 @@ def bifurcation(
         model = model_at(value(q))
         return model._analysed(), model._people(at, population)
 
-    curves: list[_Curve] = []
+    curves: list[_Trace] = []
 
     def onsets() -> list[BifurcationPoint]:
         return [p for curve in curves for p in curve.points if p.kind == "transcritical"]
@@ -104,7 +104,7 @@ def bifurcation(
             for seed in search(*problem(q)):
                 if not any(path.passes(q, seed) for path in paths):
                     paths.append(Path(problem, q, seed))
-                    curves.append(_Curve(kind, *_examine(paths[-1], value)))
+                    curves.append(_Trace(kind, *_examine(paths[-1], value)))
                     if not paths[-1].complete:
                         _warn_of_break(name, curves[-1].stops)
             # A branch that splits off from another may end before the next of the places.
@@ -121,14 +121,14 @@ def bifurcation(
         if curves and (empty := [q for q in free if not free[q]._sizes.any()]):
             # The hosts die out. That state goes on, unstable, where they have come to last.
             extinct = Path(problem, empty[0], free[empty[0]]._steady)
-            curves.insert(0, _Curve("disease-free", *_examine(extinct, value)))
+            curves.insert(0, _Trace("disease-free", *_examine(extinct, value)))
         elif len(free) > 1:
             stops = [(value(q), free[q], q not in thresholds and free[q].stable) for q in free]
             crossed = [
                 BifurcationPoint("transcritical", value(q), 0.0, free[q], changes)
                 for q, changes in thresholds.items()
             ]
-            curves.append(_Curve("disease-free", stops, crossed))
+            curves.append(_Trace("disease-free", stops, crossed))
         trace("endemic", listing.endemic, places)
     branches = [_joined(curve, onsets(), high - low) for curve in curves]
     points = [
@@ -250,7 +250,7 @@ def _crossing(
     return crossing("fold" if turns else "transcritical", frequency=0.0)
 
 
-def _joined(curve: _Curve, onsets: list[BifurcationPoint], width: float) -> Branch:
+def _joined(curve: _Trace, onsets: list[BifurcationPoint], width: float) -> Branch:
     """The branch, carried on from an end where it fades away to the point at which it split off."""
     peaks = np.max([equilibrium._sizes for _, equilibrium, _ in curve.stops], axis=0)
     others = [point for point in onsets if point not in curve.points]

@@ -352,12 +352,14 @@ class WaitingTime(Rate):
         given = self.distribution
         if isinstance(given, StepDistribution):
             return given.edges.tobytes(), given.sf(given.edges).tobytes()
-        family: Any = getattr(given, "dist", None)
-        stats = sys.modules.get("scipy.stats")
-        if family is None or type(family) is not type(getattr(stats, str(family.name), None)):
+        name, stats = (
+            getattr(getattr(given, "dist", None), "name", ""),
+            sys.modules.get("scipy.stats"),
+        )
+        if not name or given.dist.__class__ is not getattr(stats, name, None).__class__:
             return None
-        named = tuple((name, float(value)) for name, value in sorted(given.kwds.items()))
-        return family.name, family.a, family.b, tuple(map(float, given.args)), named
+        named = tuple((key, float(value)) for key, value in sorted(given.kwds.items()))
+        return name, given.dist.a, given.dist.b, tuple(map(float, given.args)), named
 
     @cached_property
     def hazard(self) -> Rate:

@@ -24,8 +24,8 @@ from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import (
     TERMS,
     TO_COEFFICIENTS,
+    Approximation,
     Curve,
-    Fit,
     Sampler,
     fit_with_breaks,
     gauss_points,
@@ -88,7 +88,7 @@ class Survey(NamedTuple):
         """The round-off in a user's function."""
         return self.scans[rate].noise if rate in self.scans else 0.0
 
-    def resolve(self, sample: Sampler, grid: Array) -> tuple[Fit, Array, float]:
+    def resolve(self, sample: Sampler, grid: Array) -> tuple[Approximation, Array, float]:
         """Refine `grid` for `sample`. Returns the fit, all breaks, and the relative error left."""
         for scan in self.scans.values():
             grid = with_edges(grid, scan.detail)

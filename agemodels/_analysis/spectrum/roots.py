@@ -35,7 +35,7 @@ _WEAK_FEEDBACK = (0.7, 0.97, 0.9999)  # the later ones for loops of fixed delays
 _UNROUND = 0.3719  # keeps contours off the roots that equal a rate of the model
 
 
-class Box(NamedTuple):
+class Rectangle(NamedTuple):
     """A rectangle in the complex plane."""
 
     left: float
@@ -52,7 +52,7 @@ class Box(NamedTuple):
 class RootCount(NamedTuple):
     """The number of roots in a box, and the points of its boundary that were sampled."""
 
-    box: Box
+    box: Rectangle
     number: int
     samples: Complex
 
@@ -157,7 +157,7 @@ class _BlockRoots:
             if top is not None and top > 4 * height and near - left > 0.02 * abs(near):
                 left = (left + near) / 2
                 continue
-            counted = None if top is None else self._count_roots(Box(left, right, -top, top))
+            counted = None if top is None else self._count_roots(Rectangle(left, right, -top, top))
             if counted is not None and counted.number < count:
                 near, height = left, counted.box.top
                 best = counted if best is None or best.number < count else best
@@ -213,7 +213,7 @@ class _BlockRoots:
         slopes[regular] = np.trace(ratio, axis1=1, axis2=2) / step[regular]
         return size + 1j * np.angle(sign), slopes
 
-    def _count_roots(self, box: Box) -> RootCount | None:
+    def _count_roots(self, box: Rectangle) -> RootCount | None:
         """Follow the argument of det M round a box. None if it cannot be followed."""
         mirrored = box.bottom == -box.top  # then the upper half turns half as far
         low = 0.0 if mirrored else box.bottom
@@ -265,7 +265,7 @@ class _BlockRoots:
     def _missing(self, counted: RootCount) -> int:
         return counted.number - int(counted.box.holds(self.known).sum())
 
-    def _halves(self, box: Box) -> list[RootCount]:
+    def _halves(self, box: Rectangle) -> list[RootCount]:
         for share in (0.47, 0.58):
             if box.right - box.left > box.top - box.bottom:
                 cut = float(self._between(box.left, box.right, share))
@@ -281,7 +281,7 @@ class _BlockRoots:
                 return [counted for counted in counts if self._missing(counted) > 0]
         return []
 
-    def _newton(self, counted: RootCount, allowed: Box) -> None:
+    def _newton(self, counted: RootCount, allowed: Rectangle) -> None:
         """Iterate from points near the boundary of a box, with the known roots divided out."""
         box, samples = counted.box, counted.samples
         left_side = samples[samples.real == box.left]

@@ -1,15 +1,24 @@
 """States whose age integrals are not convolutions, followed along their characteristics.
 
-A *family* is a set of states, its *members*, that share one clock. Along a characteristic, their
-densities obey a linear ODE,
+A *clock group* is the states of one clock, its *members*, or of several clocks with the same rates.
+Along a characteristic, the line of one time of entry, their densities obey a linear ODE:
 
-    du/dt = Σ_ways hazard(t) · shape(a) · (arrivals − departures) u,      a = t − (time of entry).
+    du/dt = Σ_exits hazard(t) · shape(a) · (arrivals − departures) u,      a = t − (time of entry).
 
-In a step, `lines` solves it for TERMS times of entry at once, and takes the Legendre moments in
-time of every age integral on the way. So one set of characteristics gives all the stages, and a
-flux is exactly the number of people whom the characteristics lose.
+The people are stored in *cells*, each a polynomial in the time of entry. One step goes as follows.
 
-In Python, `mesh` tabulates the shapes, `family` and `initial` lay a family out, `follower` drives
-it through one pass in its `room`, and `tracer` rebuilds its densities. The compiled parts are
-`entries`, `cells`, `spans`, `lines`, `members` and `grids`, on the records of `arrays`.
+1. `spans` divides the ages into stretches that one Radau step can cover.
+2. `cells` cuts the cells into *subcells*, across which everything is smooth in this step, and adds
+   one for those who enter during it.
+3. `subcells` takes each through the spans and the events, on TERMS characteristics at once.
+   `members` solves the ODE on one span, with the arithmetic of `grids`. On the way, the Legendre
+   moments in time of every age integral are added up.
+4. `sweep` turns those moments into the integrals at the stages. So a flux is exactly the number of
+   people whom the characteristics lose. The time loop repeats 3 and 4 until the hazards agree.
+5. Once the step is accepted, `cells` merges the subcells again.
+
+In Python, `shapes` tabulates the functions of age, `clock_group` lays them out in the records of
+`arrays`, `stepper` drives one pass in its `workspace`, and `tracer` rebuilds densities afterwards.
+The method is akin to the escalator boxcar train (de Roos, Numer. Methods PDE 4, 1988), with TERMS
+moments a cell in place of two.
 """

@@ -1,10 +1,10 @@
-"""The records in which a family is followed.
+"""The records in which a clock group is followed.
 
-A *shape* is a function of age, as a Legendre series on each *piece*. A *way* is a flux out of a
-member, and a *gauge* is an integral of a shape over a member. A *cell* holds those who entered
-during one interval of time. For a step, the cells are cut into *lines*, and a line is followed at
-the TERMS Gauss nodes of its interval, its *lanes*. A *grid* has a value for each stage q and lane l
-of a line, at q·TERMS + l.
+A *shape* is a function of age, as a Legendre series on each *piece*. An *exit* is a flux out of a
+member, and a *kernel* is a shape that is integrated over a member. A *cell* holds those who entered
+during one interval of time. For a step, the cells are cut into *subcells*, and a subcell is
+followed at the TERMS Gauss nodes of its interval, its *characteristics*. A *grid* has a value for
+each stage q and characteristic l of a subcell, at q·TERMS + l.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ PIECE = record(
     high=float,
     after_event=bool,
     widest=float,  # the widest cell that the shapes from here on see as one; 0 ahead of a break
-    pace=float,  # the shapes vary about as exp(−pace · age) does
+    typical_rate=float,  # the shapes vary about as exp(−typical_rate · age) does
     saturated=bool,  # a saturation reads the density here
 )
 SHAPE = record(
@@ -33,40 +33,40 @@ SHAPE = record(
     smallest=float,
     largest=float,
     jump=float,  # how much its value and its slope change, if the piece starts at a break
-    swing=float,  # its range from this piece on
+    spread=float,  # its range from this piece on
 )
 SPAN = record(  # part of a piece
     low=float,
     high=float,
     piece=int,
-    share=float,  # of a lane's way through it, that one Radau step may cover
+    share=float,  # of a characteristic's way through it, that one Radau step may cover
 )
 CELL = record(entered_from=float, entered_to=float, newborn=bool)
 MEMBER = record(
     state=int,
-    first_way=int,
-    last_way=int,
-    first_link=int,  # to the ways by which people arrive with their age
+    first_exit=int,
+    last_exit=int,
+    first_link=int,  # to the exits by which people arrive with their age
     last_link=int,
-    first_gauge=int,  # that of its size
-    last_gauge=int,
+    first_kernel=int,  # that of its size
+    last_kernel=int,
     level=float,  # the number of people against which errors in its cells are measured
     births=VECTOR,  # the inflow at age 0, as a series in time
-    people=VECTOR,  # by lane: the density times the width of the line
+    people=VECTOR,  # by characteristic: the density times the width of the subcell
     values=GRID,  # the same at the stages
     ends=VECTOR,  # and at the end of the span
-    loss=GRID,  # the sum of the rates of its ways
+    loss=GRID,  # the sum of the rates of its exits
     fed=bool,  # people arrive with their age in this span
-    even=bool,  # the loss is constant along each lane
+    even=bool,  # the loss is constant along each characteristic
     method=int,  # see members.py
-    pace=VECTOR,  # the part of the loss that is taken as constant
+    typical_rate=VECTOR,  # the part of the loss that is taken as constant
     staying=GRID,  # the integrating factor of the rest
 )
-WAY = record(
+EXIT = record(
     flux=int,
     member=int,
     shape=int,
-    gauge=int,
+    kernel=int,
     leaves=float,  # the share that does not simply stay
     varies=bool,  # in time
     hazard=VECTOR,  # as a series in time
@@ -74,25 +74,25 @@ WAY = record(
     event=float,  # the age of a Fixed exit, or else infinity
     keeps_age=bool,
     active=bool,  # in the span in hand
-    rate=GRID,  # hazard · shape · the time that the lane spends in the span
-    moved=GRID,  # rate · values; for an event, the people taken from each lane
+    rate=GRID,  # hazard · shape · the time that the characteristic spends in the span
+    moved=GRID,  # rate · values; for an event, the people taken from each characteristic
 )
-ARRIVAL = record(way=int, share=float)
-GAUGE = record(
-    signal=int,
+ARRIVAL = record(exit_=int, share=float)
+KERNEL = record(
+    integral=int,
     shape=int,  # NOTHING where it counts the people whom an event takes
     saturation=int,  # or -1
     reach=float,  # the shape's largest value if it infects, or else 0
-    moments=(float, (2, TERMS)),  # in time: over the older lines, and over the newborn ones
+    moments=(float, (2, TERMS)),  # in time: over the older subcells, and over the newborn ones
 )
-SAMPLE = record(gauge=int, newborn=bool, weights=GRID, places=GRID)
+SAMPLE = record(kernel=int, newborn=bool, weights=GRID, places=GRID)
 FACTORS = record(matrix=(float, (MOST_STAGES, MOST_STAGES, TERMS)))
 WORK = record(
     # The Radau rule, and the settings of the pass
     stages=int,
-    lanes=int,  # TERMS, as a variable: the compiler vectorises a loop only if it cannot unroll it
+    characteristics=int,  # TERMS. The compiler vectorises a loop only if it cannot unroll it
     nodes=GRID,
-    weights=GRID,  # Radau in time by Gauss over the lanes; they sum to 1
+    weights=GRID,  # Radau in time by Gauss over the characteristics; they sum to 1
     integrate=MATRIX,
     differentiate=MATRIX,
     row_sums=GRID,  # of `differentiate`
@@ -104,13 +104,13 @@ WORK = record(
     to_stages=ROWS,  # [k, i]: from moments to values at the stages
     tolerance=float,
     negligible=float,
-    folds=float,  # how far a density may fall within one Radau step
-    gentle_folds=float,  # and still be a polynomial
-    settled_folds=float,  # how far it must fall to be forgotten
+    step_hazard=float,  # how far a density may fall within one Radau step
+    polynomial_hazard=float,  # and still be a polynomial
+    settled_hazard=float,  # how far it must fall to be forgotten
     growth=float,  # of the spans, per unit of age since densities were unsettled
-    # The family
+    # The clock group
     cyclic=bool,  # people can return to a member with their age
-    steady=bool,  # no hazard varies in time, so older lines need following only once a step
+    steady=bool,  # no hazard varies in time, so older subcells need following only once a step
     last_age=float,  # at which everyone has left
     # The step in hand
     now=float,
@@ -118,18 +118,18 @@ WORK = record(
     stalls=int,  # steps in a row of nearly one length, until there have been enough
     cells=int,
     spans=int,
-    lines=int,  # 0 until the cells are cut for this step
+    subcells=int,  # 0 until the cells are cut for this step
     samples=int,
-    followed=bool,  # the older lines have been
+    followed=bool,  # the older subcells have been
     share=float,  # of a span, that the members of a cycle can be solved over at once
-    # The line in hand
+    # The subcell in hand
     entered=VECTOR,
     until=VECTOR,
     width=float,
     newborn=bool,
     measured=bool,
     slack=float,  # an event is this much early, so that a cohort at its age is past it
-    first_age=GRID,  # each lane's part of the span in hand
+    first_age=GRID,  # each characteristic's part of the span in hand
     length=GRID,
     delay=GRID,  # since the start of the step
     ages=GRID,  # as places in the piece
@@ -149,28 +149,28 @@ WORK = record(
 )
 
 
-class Table(NamedTuple):
-    """The shapes of a family, and who uses them."""
+class ClockTable(NamedTuple):
+    """The shapes of a clock group, and who uses them."""
 
     pieces: np.ndarray
     shapes: np.ndarray  # (pieces, shapes)
     members: np.ndarray
-    ways: np.ndarray
+    exits: np.ndarray
     arrivals: np.ndarray
-    gauges: np.ndarray
-    factors: np.ndarray  # of each member's matrix in a cyclic family, or else one for all
+    kernels: np.ndarray
+    factors: np.ndarray  # of each member's matrix in a cyclic clock group, or else one for all
 
 
-class Crowd(NamedTuple):
-    """The people of a family, oldest first, and room for a step."""
+class Storage(NamedTuple):
+    """The people of a clock group, oldest first, and space for a step."""
 
     spans: np.ndarray
-    cells: np.ndarray  # (2, capacity): the cells, and the lines
-    people: np.ndarray  # (3, capacity, members, TERMS): cells as series; lines at start and end
+    cells: np.ndarray  # (2, capacity): the cells, and the subcells
+    people: np.ndarray  # (3, capacity, members, TERMS): cells as series; subcells at start and end
     samples: np.ndarray
     densities: np.ndarray  # (samples, stages · TERMS), for the user's saturation
 
 
 ONE, NOTHING = 0, 1  # the first two shapes
-CELLS, LINES = 0, 1
+CELLS, SUBCELLS = 0, 1
 STORED, AT_START, AT_END = 0, 1, 2

@@ -1,8 +1,11 @@
-"""Arithmetic on all the stages and lanes of a line at once.
+"""Arithmetic on all the stages and characteristics of a subcell at once.
 
-The loops over lanes or points are the ones to be vectorised, and each is short. So a loop over
-stages within them runs to the constant MOST_STAGES, over zeros if need be: the compiler then writes
-it out, and the short loop has enough work to pay for its start.
+Each array is a grid, or if it is called `each` has one value a characteristic; `count` is the
+number of entries in use.
+
+The loops over characteristics or points are the ones to be vectorised, and each is short. So a loop
+over stages within them runs to the constant MOST_STAGES, over zeros if need be: the compiler then
+writes it out, and the short loop has enough work to pay for its start.
 """
 
 from __future__ import annotations
@@ -12,26 +15,16 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.compiled import RISE
 from agemodels._numerics.jit import jit_sums
 from agemodels._numerics.polynomials import TERMS
+from agemodels._numerics.tolerances import NO_ONE
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import MOST_STAGES
 
-_RISE = np.array([(2 * k + 1) / (k + 1) for k in range(TERMS)])
-_FALL = np.array([(k + 1) / (k + 2) for k in range(TERMS)])
-MOST_FOLDS = 8.0
+MOST_HAZARD = 8.0
+"""Up to here, the series in `survive` is good to round-off."""
 _TAYLOR = np.array([(-1 / 16) ** k / math.factorial(k) for k in range(13, -1, -1)])
-
-
-@jit_sums
-def evaluate(series: Array, places: Array, count: int, out: Array) -> None:
-    """A Legendre series at the first `count` places."""
-    for p in range(count):
-        latest = later = 0.0
-        for j in range(TERMS):
-            k = TERMS - 1 - j
-            latest, later = series[k] - _FALL[k] * later + _RISE[k] * places[p] * latest, latest
-        out[p] = latest
 
 
 @jit_sums
@@ -53,11 +46,11 @@ def copy(values: Array, count: int, out: Array) -> None:
 
 
 @jit_sums
-def repeat(by_lane: Array, lanes: int, out: Array) -> None:
+def repeat(each: Array, characteristics: int, out: Array) -> None:
     """A grid with the same values at every stage."""
-    for n in range(lanes):
+    for n in range(characteristics):
         for q in range(MOST_STAGES):
-            out[q * TERMS + n] = by_lane[n]
+            out[q * TERMS + n] = each[n]
 
 
 @jit_sums
@@ -73,7 +66,7 @@ def fill_basis(work: Item, places: Array, count: int) -> None:
         place, before, latest = places[p], 0.0, 1.0
         for k in range(MOST_STAGES):
             work.basis[k, p] = latest
-            before, latest = latest, _RISE[k] * place * latest - k / (k + 1) * before
+            before, latest = latest, RISE[k] * place * latest - k / (k + 1) * before
 
 
 @jit_sums
@@ -109,7 +102,7 @@ def count_above(values: Array, bound: float, count: int) -> int:
 @jit_sums
 def distance(first: Array, second: Array, count: int) -> float:
     """How much `second` differs from `first`, relatively."""
-    change, size = 0.0, 1e-290
+    change, size = 0.0, NO_ONE
     for p in range(count):
         change += abs(first[p] - second[p])
         size += abs(first[p])
@@ -118,9 +111,9 @@ def distance(first: Array, second: Array, count: int) -> float:
 
 @jit_sums
 def transform(work: Item, matrix: Array, values: Array, out: Array) -> None:
-    """matrix @ values along each lane."""
+    """matrix @ values along each characteristic."""
     for i in range(work.stages):
-        for n in range(work.lanes):
+        for n in range(work.characteristics):
             total = 0.0
             for j in range(MOST_STAGES):
                 total += matrix[i, j] * values[j * TERMS + n]
@@ -128,39 +121,41 @@ def transform(work: Item, matrix: Array, values: Array, out: Array) -> None:
 
 
 @jit_sums
-def add_integral(work: Item, values: Array, by_lane: Array) -> None:
-    """Add the integral along each lane."""
+def add_integral(work: Item, values: Array, each: Array) -> None:
+    """Add the integral along each characteristic."""
     weights = work.integrate[work.stages - 1]
-    for n in range(work.lanes):
+    for n in range(work.characteristics):
         total = 0.0
         for j in range(MOST_STAGES):
             total += weights[j] * values[j * TERMS + n]
-        by_lane[n] += total
+        each[n] += total
 
 
 @jit_sums
-def survive(folds: Array, count: int, out: Array) -> None:
+def survive(hazard: Array, count: int, out: Array) -> None:
     """exp(−folds), up to MOST_FOLDS. Taylor's series can be vectorised, which `math.exp` is not."""
     for p in range(count):
         total = 0.0
         for k in range(len(_TAYLOR)):
-            total = total * folds[p] + _TAYLOR[k]
+            total = total * hazard[p] + _TAYLOR[k]
         for _ in range(4):
             total *= total
         out[p] = total
 
 
 @jit_sums
-def relax(work: Item, pace: Array, series: Array) -> None:
-    """Solve (1 + pace · integrate) x = series in each lane, in place, by Thomas's algorithm."""
+def relax(work: Item, typical_rate: Array, series: Array) -> None:
+    """Solve (1 + `typical_rate` · integrate) x = series in place, by Thomas's algorithm."""
     ratios, solved = work.ratios, work.solved  # Row k + 1 is for term k. The others stay 0.
     for k in range(work.stages):
         below, own, above = work.beside[k - 1], work.diagonal[k], work.beside[k + 1]
-        for n in range(work.lanes):
-            pivot = 1 / (1 + pace[n] * (own + below * ratios[k, n]))
-            ratios[k + 1, n] = pace[n] * above * pivot
-            solved[k + 1, n] = (series[k * TERMS + n] - pace[n] * below * solved[k, n]) * pivot
-    for n in range(work.lanes):
+        for n in range(work.characteristics):
+            pivot = 1 / (1 + typical_rate[n] * (own + below * ratios[k, n]))
+            ratios[k + 1, n] = typical_rate[n] * above * pivot
+            solved[k + 1, n] = (
+                series[k * TERMS + n] - typical_rate[n] * below * solved[k, n]
+            ) * pivot
+    for n in range(work.characteristics):
         carried = 0.0
         for j in range(MOST_STAGES):
             k = MOST_STAGES - 1 - j
@@ -169,47 +164,52 @@ def relax(work: Item, pace: Array, series: Array) -> None:
 
 @jit_sums
 def factorise(work: Item, loss: Array, factors: Item) -> None:
-    """The LU factors of differentiate + loss in each lane. As for an ODE, no pivoting is needed."""
-    stages, lanes, matrix = work.stages, work.lanes, factors.matrix
+    """The LU factors of differentiate + loss on each characteristic. They need no pivoting."""
+    stages, characteristics, matrix = work.stages, work.characteristics, factors.matrix
     for i in range(stages):
         for j in range(stages):
             entry = work.differentiate[i, j]
-            for n in range(lanes):
+            for n in range(characteristics):
                 matrix[i, j, n] = entry
-        for n in range(lanes):
+        for n in range(characteristics):
             matrix[i, i, n] += loss[i * TERMS + n]
     for k in range(stages):
-        for n in range(lanes):
+        for n in range(characteristics):
             matrix[k, k, n] = 1 / matrix[k, k, n]
         for i in range(k + 1, stages):
-            for n in range(lanes):
+            for n in range(characteristics):
                 matrix[i, k, n] *= matrix[k, k, n]
             for j in range(k + 1, stages):
-                for n in range(lanes):
+                for n in range(characteristics):
                     matrix[i, j, n] -= matrix[i, k, n] * matrix[k, j, n]
 
 
 @jit_sums
 def substitute(work: Item, factors: Item, right: Array, out: Array) -> None:
     """Solve with those factors. Entries that are yet to be found count as 0."""
-    stages, lanes, forward, back = work.stages, work.lanes, work.forward, work.back
-    for n in range(lanes):
+    stages, characteristics, forward, back = (
+        work.stages,
+        work.characteristics,
+        work.forward,
+        work.back,
+    )
+    for n in range(characteristics):
         for j in range(MOST_STAGES):
             forward[j, n] = back[j, n] = 0.0
     for i in range(stages):
-        for n in range(lanes):
+        for n in range(characteristics):
             total = right[i * TERMS + n]
             for j in range(MOST_STAGES):
                 total -= factors.matrix[i, j, n] * forward[j, n]
             out[n] = total
-        for n in range(lanes):
+        for n in range(characteristics):
             forward[i, n] = out[n]
     for k in range(stages):
         i = max(stages - 1 - k, 0)
-        for n in range(lanes):
+        for n in range(characteristics):
             total = forward[i, n]
             for j in range(MOST_STAGES):
                 total -= factors.matrix[i, j, n] * back[j, n]
             out[i * TERMS + n] = total * factors.matrix[i, i, n]
-        for n in range(lanes):
+        for n in range(characteristics):
             back[i, n] = out[i * TERMS + n]

@@ -9,29 +9,32 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import TERMS
-from agemodels._solver.cohorts.entries import trace
-from agemodels._solver.cohorts.family import Family
-from agemodels._solver.cohorts.room import Room
+from agemodels._numerics.tolerances import SAME_POINT, SAME_STOP
+from agemodels._solver.cohorts.clock_group import ClockGroup
+from agemodels._solver.cohorts.sweep import trace
+from agemodels._solver.cohorts.workspace import CohortWorkspace
 from agemodels._solver.solution import Solution
 from agemodels._system.fluxes import Targets
 
-_REMEMBERED = 3
+_REMEMBERED = 3  # answers, since the members of a clock ask the same in turn
+_SHARE_OF_RTOL = 1e-3  # no second pass checks a density, so it is traced far within the tolerance
+_PEOPLE_AT_ONCE = 200_000  # times steps, between two chances for Ctrl-C
 
 
-class Tracer(Room):
-    """Results have a column for each of `family.states`."""
+class Tracer(CohortWorkspace):
+    """Results have a column for each of `clock_group.states`."""
 
     def __init__(self, solution: Solution, clock: Sequence[int]) -> None:
-        self.solution, layout = solution, solution.layout
-        stays, stages = [layout.stays[s] for s in clock], len(solution.rule.integrate)
-        self.family = family = Family(
-            layout.system, stays, layout.initial, layout.span, layout.rtol
+        self.solution, problem = solution, solution.problem
+        stays, stages = [problem.stays[s] for s in clock], len(solution.rule.integrate)
+        self.clock_group = clock_group = ClockGroup(
+            problem.system, stays, problem.initial, problem.span, problem.rtol
         )
-        super().__init__(family, stages, max(1e-3 * layout.rtol, 1e-13))
-        self.births = [solution.births(state) for state in family.states]
+        super().__init__(clock_group, stages, max(_SHARE_OF_RTOL * problem.rtol, SAME_POINT))
+        self.births = [solution.births(state) for state in clock_group.states]
         # The density at the last age is that of those who are about to leave.
-        self.table.ways["event"][self.table.ways["event"] == family.last_age] = math.inf
-        fluxes = layout.network.fluxes[family.ways]
+        self.table.exits["event"][self.table.exits["event"] == clock_group.last_age] = math.inf
+        fluxes = problem.network.fluxes[clock_group.exits]
         self._hazards = np.zeros((len(solution.record.times), len(fluxes), TERMS))
         self._hazards[:, :, :stages] = fluxes["constant"][:, None]
         varying = np.flatnonzero(fluxes["recorded_as"] >= 0)
@@ -42,16 +45,16 @@ class Tracer(Room):
         self._known: dict[bytes, Array] = {}
 
     def densities(self, times: Array, ages: Array) -> Array:
-        """At pairs of a time and an age. The members ask in turn, so the last few are kept."""
+        """At pairs of a time and an age. Both are (point,), and the result is (point, member)."""
         key = times.tobytes() + ages.tobytes()
         if key not in self._known:
             earlier, values = (ages > times) | (times == 0), np.empty((len(ages), len(self.births)))
             for m, (profile, births) in enumerate(
-                zip(self.family.profiles, self.births, strict=True)
+                zip(self.clock_group.profiles, self.births, strict=True)
             ):
                 values[earlier, m] = profile.density((ages - times)[earlier])
                 values[~earlier, m] = births((times - ages)[~earlier])
-            values[ages > self.family.last_age] = 0.0
+            values[ages > self.clock_group.last_age] = 0.0
             self._release_overdue(values, np.where(times > 0, ages - times, 0.0))
             first = self._pulse_times.searchsorted(times - ages)
             self._known = dict(list(self._known.items())[1 - _REMEMBERED :])
@@ -65,27 +68,31 @@ class Tracer(Room):
         """
         rows = [
             (m, *row)
-            for m, (profile, later) in enumerate(zip(self.family.profiles, arrivals, strict=True))
+            for m, (profile, later) in enumerate(
+                zip(self.clock_group.profiles, arrivals, strict=True)
+            )
             for row in [*((-age, people, 0) for age, people in profile.cohorts), *later]
         ]
         member, entered, count, first = np.array(rows).reshape(-1, 4).T
         people = np.zeros((len(rows), len(arrivals)))
         people[np.arange(len(rows)), member.astype(int)] = count
         self._release_overdue(people, -entered)
-        slack = 2e-11 * time + 1e-13 * (self.solution.layout.start + time - entered.min(initial=0))
-        people[time - entered >= self.family.last_age - slack] = 0.0
+        slack = 2 * SAME_STOP * time + SAME_POINT * (
+            self.solution.problem.start + time - entered.min(initial=0)
+        )
+        people[time - entered >= self.clock_group.last_age - slack] = 0.0
         return time - entered, self._follow(people, entered, np.full(len(rows), time), first, slack)
 
     def _release_overdue(self, people: Array, initial_ages: Array) -> None:
-        for w in self.family.overdue_ways():
-            flux = self.family.fluxes[self.family.ways[w]]
+        for w in self.clock_group.overdue_exits():
+            flux = self.clock_group.fluxes[self.clock_group.exits[w]]
             self._move(people, initial_ages >= flux.rate.end, flux.source, 1.0, flux.kept_targets)
 
     def _move(
         self, people: Array, rows: np.ndarray, source: int, share: float,
         targets: Targets,
     ) -> None:  # fmt: skip
-        states = self.family.states
+        states = self.clock_group.states
         taken = share * people[rows, states.index(source)]
         people[rows, states.index(source)] *= 1 - share
         for target, part in targets:
@@ -100,7 +107,7 @@ class Tracer(Room):
         moving, entered, until, first = people[order], entered[order], until[order], first[order]
         self.work["slack"], edges, step = slack, self.solution.edges, 0
         for k, (time, flux, share) in enumerate(self.solution.log.thinnings):
-            if flux.source in self.family.states:
+            if flux.source in self.clock_group.states:
                 step = self._steps(step, int(edges.searchsorted(time)), entered, until, moving)
                 met = (first <= k) & (until > time)
                 self._move(moving, met, flux.source, share, flux.kept_targets)
@@ -109,7 +116,7 @@ class Tracer(Room):
         return people
 
     def _steps(self, first: int, last: int, entered: Array, until: Array, people: Array) -> int:
-        times, chunk = self.solution.record.times, max(1, 200_000 // (people.size + 1))
+        times, chunk = self.solution.record.times, max(1, _PEOPLE_AT_ONCE // (people.size + 1))
         # A few steps at a time, so that Ctrl-C is noticed and only those under way are searched.
         while first < last:
             steps = slice(first, min(last, first + chunk))
@@ -118,7 +125,7 @@ class Tracer(Room):
             )
             moving = people[active]
             first += trace(
-                self.works, self.table, self.crowd, times[steps], self._hazards[steps],
+                self.works, self.table, self.storage, times[steps], self._hazards[steps],
                 entered[active], until[active], moving,
             )  # fmt: skip
             people[active] = moving

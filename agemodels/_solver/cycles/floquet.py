@@ -13,6 +13,10 @@ from agemodels._solver.cycles.support import closed_sets, seeded
 
 _SMALL = 128  # up to this many states, all without ages, the whole Jacobian is formed
 _SETTLED = 1e-8  # the residual of an eigenvalue, as a share of the largest or of 1
+# For each of two independent estimates: the share of people beyond the mesh, the stages of a step,
+# and the relative size of a disturbance, near the cube root of the solver's error.
+_FIRST, _SECOND = (1e-14, 10, 1e-5), (1e-11, 11, 2e-5)
+_INVARIANT = 1e-14  # a Krylov vector this short adds nothing but round-off
 
 
 def multipliers(orbit: PeriodMap, count: int, tick: Callable[[], None]) -> tuple[np.ndarray, Array]:
@@ -21,9 +25,9 @@ def multipliers(orbit: PeriodMap, count: int, tick: Callable[[], None]) -> tuple
     They are found twice, with other steps, differences, disturbances and oldest ages.
     """
     random = np.random.default_rng(0)
-    found, residuals = _largest(_around(orbit, 1e-14, 10), count, 1e-5, random, tick)
+    found, residuals = _largest(_around(orbit, *_FIRST[:2]), count, _FIRST[2], random, tick)
     settled = int(np.logical_and.accumulate(residuals[:count] < 100 * _SETTLED).sum())
-    again, _ = _largest(_around(orbit, 1e-11, 11), max(settled, 1), 2e-5, random, tick)
+    again, _ = _largest(_around(orbit, *_SECOND[:2]), max(settled, 1), _SECOND[2], random, tick)
     gaps = np.abs(found[:, None] - again).min(axis=1, initial=math.inf)
     return found, np.maximum(gaps, residuals)
 
@@ -61,7 +65,9 @@ def _largest(
         first = np.concatenate([shape * random.normal() for shape in near.shapes.values()])
         # Each state, and each period that people stay, may hold a disturbance that fades slowly.
         most = (
-            2 * count + 20 + min(len(near.meshes) + max(x.laps for x in near.meshes.values()), 300)
+            2 * count
+            + 20
+            + min(len(near.meshes) + max(x.periods for x in near.meshes.values()), 300)
         )
         values, residuals = _arnoldi(times, first, count, min(most, near.size))
     nontrivial = near.size - len(near.closed) - near.unforced
@@ -86,7 +92,7 @@ def _arnoldi(
         rest = hessenberg[size, size - 1] = np.linalg.norm(image)
         values, vectors = _eigenpairs(hessenberg[:size, :size])
         residuals = rest * np.abs(vectors[-1]) / max(abs(values[0]), 1.0)
-        if rest < 1e-14 or (size >= count + 4 and residuals[:count].max() < _SETTLED):
+        if rest < _INVARIANT or (size >= count + 4 and residuals[:count].max() < _SETTLED):
             break
         basis[size] = image / rest
     return values, residuals

@@ -6,9 +6,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from agemodels._language.forms import Array
+from agemodels._numerics.tolerances import TINY
 from agemodels._solver.solution import Solution
 
-_CANDIDATES = 16
+_CANDIDATES = 16  # returns that are tried as periods
+_GOOD_FIT = 1e-3  # a mismatch this small beside the range is as good as any smaller one
+_FALLING = 1 - 1e-6  # a peak that keeps more of its height is steady, to the accuracy of a run
+_GONE = 1e-250  # a size this near to underflow has no trend to read
+_CLEAR_OF_JUMPS = 1e-4 * np.pi  # an unround share of the period
+_SAME_SHAPE, _SAME_SIZE = 1e-5, 1e-8  # of the range and of the peak: the accuracy of an orbit
+_CONSTANT = 1e-9  # a relative range that is the solver's error alone
 
 
 def sample_times(solution: Solution, first: float, last: float) -> Array:
@@ -24,10 +31,10 @@ def extremes(solution: Solution, first: float, last: float) -> tuple[Array, Arra
     return sizes.min(axis=0), sizes.max(axis=0)
 
 
-def swing(solution: Solution, first: float, last: float) -> float:
+def relative_range(solution: Solution, first: float, last: float) -> float:
     """The widest range of any size between two times, as a share of its peak since time 0."""
     low, high = extremes(solution, first, last)
-    return float(np.max((high - low) / np.maximum(solution.peaks, 1e-300)))
+    return float(np.max((high - low) / np.maximum(solution.peaks, TINY)))
 
 
 class Recurrence:
@@ -35,7 +42,7 @@ class Recurrence:
 
     def __init__(self, solution: Solution, end: float) -> None:
         self.solution, self.end = solution, end
-        self.scale = np.maximum(extremes(solution, end / 2, end)[1], 1e-300)
+        self.scale = np.maximum(extremes(solution, end / 2, end)[1], TINY)
 
     def _at(self, times: Array) -> Array:
         sizes: Array = self.solution.sizes(times) / self.scale
@@ -46,7 +53,7 @@ class Recurrence:
         times = sample_times(self.solution, max(self.end - max(period, over), 0.0), self.end)
         sizes, shared = self._at(times), times >= min(period, self.end)
         gap = np.abs(sizes[shared] - self._at(np.maximum(times[shared] - period, 0.0))).max()
-        return float(gap / max(np.ptp(sizes, axis=0).max(), 1e-300))
+        return float(gap / max(np.ptp(sizes, axis=0).max(), TINY))
 
     def keeps_repeating(self, period: float) -> bool:
         """Whether all the last quarter of the run roughly has this period."""
@@ -54,7 +61,7 @@ class Recurrence:
 
     def ends_near(self, orbit: Solution) -> bool:
         """Whether the run spends its last period close to an orbit."""
-        period = orbit.layout.span
+        period = orbit.problem.span
         ours = self._at(np.linspace(self.end - period, self.end, 50))
         theirs = orbit.sizes(np.linspace(0.0, period, 2000)) / self.scale
         gaps, _ = KDTree(theirs).query(ours, p=np.inf)
@@ -76,7 +83,7 @@ class Recurrence:
         times = sample_times(self.solution, 0.0, moment)[::-1][:40_000]
         offsets = self._at(times) - self._at(times[:1])
         chords = np.diff(offsets, axis=0)
-        along = -(offsets[:-1] * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300)
+        along = -(offsets[:-1] * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), TINY)
         along = np.clip(along, 0.0, 1.0)
         gaps = np.linalg.norm(offsets[:-1] + along[:, None] * chords, axis=1)
         beside = np.concatenate([[0.0], gaps, [np.inf]])
@@ -92,7 +99,7 @@ class Recurrence:
         for choice in (tested, periods):
             gaps = [self.mismatch(period) for period in choice]
             if min(gaps, default=1.0) < 0.5:
-                enough = min(max(3 * min(gaps), 1e-3), 0.5)
+                enough = min(max(3 * min(gaps), _GOOD_FIT), 0.5)
                 return next(p for p, gap in zip(choice, gaps, strict=True) if gap <= enough)
         return None
 
@@ -103,28 +110,28 @@ class Recurrence:
         else:
             spans = (self.end - period * np.array([k + 1, k]) for k in (1, 0))
             before, now = (extremes(self.solution, *span)[1] for span in spans)
-        falling = (now < before * (1 - 1e-6)) | (now < 1e-250)
+        falling = (now < before * _FALLING) | (now < _GONE)
         return set(np.flatnonzero(falling & (now < below * self.solution.peaks)).tolist())
 
 
 def repeats(orbit: Solution, most: int) -> int:
     """How many times an orbit goes round a shorter one, up to `most`."""
-    period = orbit.layout.span
+    period = orbit.problem.span
     low, high = extremes(orbit, 0.0, period)
-    times = sample_times(orbit, 0.0, period / 2) + 1e-4 * np.pi * period  # clear of any jumps
+    times = sample_times(orbit, 0.0, period / 2) + _CLEAR_OF_JUMPS * period
     for count in range(most, 1, -1):
         gaps = np.abs(orbit.sizes(times) - orbit.sizes((times + period / count) % period))
-        if np.all(gaps <= 1e-5 * (high - low) + 1e-8 * high):
+        if np.all(gaps <= _SAME_SHAPE * (high - low) + _SAME_SIZE * high):
             return count
     return 1
 
 
 def turning_times(solution: Solution) -> Array:
     """The times at which each size is least and greatest."""
-    span = solution.layout.span
+    span = solution.problem.span
     times = sample_times(solution, 0.0, span)
     sizes, found = solution.sizes(times), []
-    for state in np.flatnonzero(np.ptp(sizes, axis=0) > 1e-9 * sizes.max(axis=0)):
+    for state in np.flatnonzero(np.ptp(sizes, axis=0) > _CONSTANT * sizes.max(axis=0)):
         for sign in (-1, 1):
             values = np.pad(sign * sizes[:, state], 1, constant_values=-np.inf)
             peaks = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))

@@ -14,10 +14,11 @@ import numpy as np
 
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
-from agemodels._solver.cycles.mesh import Mesh
+from agemodels._numerics.tolerances import TINY
+from agemodels._solver.cycles.mesh import AgeMesh
 from agemodels._solver.density import Snapshot
-from agemodels._solver.layout import Layout
 from agemodels._solver.march import March
+from agemodels._solver.problem import Problem
 from agemodels._solver.solution import Solution
 from agemodels._solver.workspace import Settings
 from agemodels._system.infected import Roles
@@ -29,6 +30,7 @@ _TABLES, _STEPS, _FORGOTTEN = 1e-9, 1e-10, 1e-15  # the solver's tolerances; see
 # An error in a trough comes back with the next wave, so small states must keep their relative
 # accuracy. The second floor is for a state that starts from 0 too abruptly for that.
 _DEEP_FLOOR, _USUAL_FLOOR = 1e-200, 1e-6
+_TAIL = 1e-13  # the share of people who may be older than the mesh
 _STRETCH = 1e-6  # of the period, for the central difference that gives the direction of the orbit
 
 
@@ -37,17 +39,17 @@ def advance(start: State, span: float, stages: int = 10) -> Solution:
     with warnings.catch_warnings():
         # Round-off can leave a trial population with a trace of people who are too old.
         warnings.simplefilter("ignore", AccuracyWarning)
-        layout = Layout(start._system, start, start.time, span, _TABLES)
+        problem = Problem(start._system, start, start.time, span, _TABLES)
     try:
-        return March(layout, Settings(stages, _STEPS, _DEEP_FLOOR, _FORGOTTEN)).run()
+        return March(problem, Settings(stages, _STEPS, _DEEP_FLOOR, _FORGOTTEN)).run()
     except ValueError:
-        return March(layout, Settings(stages, _STEPS, _USUAL_FLOOR, _FORGOTTEN)).run()
+        return March(problem, Settings(stages, _STEPS, _USUAL_FLOOR, _FORGOTTEN)).run()
 
 
 def end_of(solution: Solution) -> State:
     """The population at the end, with the clock put back to the start."""
-    end = Snapshot(solution, solution.layout.span, np.maximum(solution.last, 0.0))
-    end.time = solution.layout.start
+    end = Snapshot(solution, solution.problem.span, np.maximum(solution.last, 0.0))
+    end.time = solution.problem.start
     return end
 
 
@@ -69,7 +71,7 @@ class PeriodMap:
 
     def __init__(
         self, start: State, period: float, closed: list[list[int]], *,
-        unforced: bool, tail: float = 1e-13, stages: int = 10,
+        unforced: bool, tail: float = _TAIL, stages: int = 10,
     ) -> None:  # fmt: skip
         self.system, self.start, self.period = start._system, start, period
         self.closed, self.unforced, self.stages = closed, unforced, stages
@@ -78,10 +80,10 @@ class PeriodMap:
         smaller, peaks = np.minimum(start._sizes, self.end._sizes), self.solution.peaks
         infected = np.isin(np.arange(self.system.size), list(Roles(self.system).regrowing))
         present = smaller > np.where(infected, 0.0, _ROUND_OFF * peaks)
-        self.meshes: dict[int, Mesh] = {}
+        self.meshes: dict[int, AgeMesh] = {}
         for clock in all_clocks(self.system):
             if present[clock].any():
-                mesh = Mesh(self.solution, self.end, clock, tail)
+                mesh = AgeMesh(self.solution, self.end, clock, tail)
                 self.meshes |= {state: mesh for state in clock if present[state]}
         self.shapes = {state: mesh.shape(start, state) for state, mesh in self.meshes.items()}
         lengths = [len(shape) for shape in self.shapes.values()]
@@ -129,7 +131,7 @@ class PeriodMap:
             if state in self.linear:
                 parts.append(ratio * shape - self.shapes[state])
             else:
-                parts.append(shape + (np.log(max(ratio, 1e-300)) - 1) * self.shapes[state])
+                parts.append(shape + (np.log(max(ratio, TINY)) - 1) * self.shapes[state])
         return np.concatenate(parts)
 
     def __call__(self, coordinates: Array, stretch: float = 0.0) -> Array:

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from agemodels._solver.cycles.history import Recurrence, repeats, swing
+from agemodels._solver.cycles.history import Recurrence, relative_range, repeats
 from agemodels._solver.cycles.period_map import PeriodMap, advance, end_of
 from agemodels._solver.cycles.shooting import shoot
 from agemodels._solver.cycles.support import closed_sets, without
@@ -15,6 +15,9 @@ from agemodels._system.infected import Roles
 from agemodels._system.state import State
 
 _STILL = 1e-7  # as a share of each size, a range that is taken for none at all
+_SPIRALLED_IN = 1e-5  # the same where no forcing keeps an orbit open: Newton's method is slow there
+_FADED = (1e-4, 0, 0.05, 1)  # shares of its peak below which a falling state is tried as extinct
+_GROWING = 1 + 1e-6  # over a period, beyond the accuracy of a run
 _LONG = 20  # periods, after which a run that has not begun to repeat is taken for irregular
 
 
@@ -51,7 +54,7 @@ def _refuse(reason: str) -> NoReturn:
 
 def _guess_period(past: Recurrence, unit: float | None) -> float:
     """The time after which the run comes nearest to repeating: a multiple of `unit`, if given."""
-    if swing(past.solution, past.end / 2, past.end) < _STILL:
+    if relative_range(past.solution, past.end / 2, past.end) < _STILL:
         _refuse("it has settled to an equilibrium.")
     if unit:
         return past.best([k * unit for k in range(1, 17) if k * unit <= past.end]) or unit
@@ -74,10 +77,13 @@ def _orbits(
     closed, infected = closed_sets(end, period), Roles(system).regrowing
 
     def hopeless(near: PeriodMap) -> bool:
-        flat.append(swing(near.solution, 0.0, near.period) < (1e-5 if unforced else _STILL))
+        flat.append(
+            relative_range(near.solution, 0.0, near.period)
+            < (_SPIRALLED_IN if unforced else _STILL)
+        )
         return flat[-1] or not period / 2 < near.period < 2 * period
 
-    fading = (frozenset(past.fading(period, below) & infected) for below in (1e-4, 0, 0.05, 1))
+    fading = (frozenset(past.fading(period, below) & infected) for below in _FADED)
     # A free period refills the states that are empty only by chance. Where a forced run
     # alternates, the other of its two phases may be the better start.
     tries = [(extinct, 1) for extinct in dict.fromkeys(fading)]
@@ -90,7 +96,7 @@ def _orbits(
     before, now = past.solution.sizes(np.array([max(past.end - period, 0.0), past.end]))
     sinks = set(range(system.size)) - {flux.source for flux in system.fluxes + system.pulses}
     for state in sorted(sinks):
-        if now[state] > before[state] * (1 + 1e-6):
+        if now[state] > before[state] * _GROWING:
             _refuse(
                 f"nobody leaves {system.describe(state)}, and it is still growing. If it does so "
                 "for ever, send its people to None instead, and count them with run.cumulative."

@@ -12,9 +12,9 @@ from agemodels._language.forms import Array
 from agemodels._solver.cycles.period_map import PeriodMap
 from agemodels._system.state import State
 
-_AIM, _ACCEPTED = 2e-11, 2e-8
+_AIM, _ACCEPTED = 2e-11, 2e-8  # gaps after a period: the solver's noise, and what a stall may leave
 _MOST_STEPS = 30
-_NUDGE = 1e-5
+_NUDGE = 1e-5  # relative. GMRES is asked for no more than the accuracy of such differences
 
 
 def shoot(
@@ -48,7 +48,7 @@ def _newton_step(near: PeriodMap, gap: float) -> tuple[Array, float]:
     matrix = LinearOperator(
         (near.size, near.size), lambda v: v - near.across(near.derivative(v, _NUDGE)), dtype=float
     )
-    rtol = float(np.clip(max(0.1 * gap, 0.1 * _AIM / gap), 1e-5, 0.01))
+    rtol = float(np.clip(max(0.1 * gap, 0.1 * _AIM / gap), _NUDGE, 0.01))
     # Far from the orbit the linear system is a rough guide, and not worth many simulations.
     most = 20 if gap > 0.05 else 200
     step = gmres(matrix, near.across(near.residual), rtol=rtol, restart=most, maxiter=1)[0]

@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Collection
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from agemodels._language.forms import Array
+from agemodels._numerics.graphs import component_labels
 from agemodels._solver.cycles.mesh import last_age
 from agemodels._solver.cycles.period_map import advance, all_clocks
 from agemodels._solver.density import Confined
 from agemodels._system.fluxes import Flux
 from agemodels._system.state import Population, Profile, State
 from agemodels._system.system import System
+
+_CONSERVED = 1e-9  # a relative change in a total over a period that is the solver's error alone
+_SEED = 1e-40  # of the largest state: too few to change any other, even after great growth
 
 
 def scaled(population: State, factors: Array) -> Population:
@@ -38,20 +41,20 @@ def closed_sets(population: State, period: float) -> list[list[int]]:
     system = population._system
     joined = np.zeros((system.size, system.size), dtype=bool)
     for flux in _flowing(system):
-        if flux.kind not in ("inflow", "production"):
+        if flux.moves_people:
             joined[flux.source, [target for target, _ in flux.targets]] = True
-    count, labels = connected_components(joined, directed=False)
+    labels = component_labels(joined | joined.T)
     trial = scaled(population, np.random.default_rng(0).uniform(0.95, 0.99, system.size))
     before, after = (np.bincount(labels, x) for x in (trial._sizes, advance(trial, period).last))
-    kept = np.abs(after - before) < 1e-9 * before
-    return [np.flatnonzero(labels == k).tolist() for k in range(count) if kept[k]]
+    kept = np.abs(after - before) < _CONSERVED * before
+    return [np.flatnonzero(labels == k).tolist() for k in np.flatnonzero(kept)]
 
 
 def without(population: State, extinct: Collection[int], closed: list[list[int]]) -> Population:
     """Empty the `extinct` states, and those that nothing then feeds. Closed totals are kept."""
     system, sizes, fluxes = population._system, population._sizes, _flowing(population._system)
-    alive = {reading.state for reading in system.infectivities}
-    alive |= {flux.source for flux in fluxes if flux.kind in ("infection", "production")}
+    alive = {own.state for own in system.infectivities}
+    alive |= {flux.source for flux in fluxes if flux.is_infection or flux.is_production}
     for states in closed:
         alive |= set(states) if alive.isdisjoint(states) else set()
     alive = {state for state in alive if sizes[state] and state not in extinct} | {-1}
@@ -75,7 +78,7 @@ def seeded(
 ) -> Population:
     """Add to the empty `states` too few people to affect the others, with the ages of `like`."""
     system, sizes = population._system, population._sizes.copy()
-    few = 1e-40 * sizes.max()
+    few = _SEED * sizes.max()
     profiles = {s: population._profile(s) for s in np.flatnonzero(sizes).tolist()}
     if like is not None:
         like = scaled(like, few / np.where(like._sizes > 0, like._sizes, np.inf))

@@ -6,12 +6,13 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import with_edges
-from agemodels._solver.blocks import density_of
+from agemodels._numerics.tolerances import SAME_STOP
 from agemodels._solver.cycles.mesh import last_age
 from agemodels._solver.cycles.period_map import PeriodMap, advance, all_clocks, end_of
 from agemodels._system.state import Population, Profile, State
 
 _MOST_PERIODS = 5000
+_FEW, _NOBODY = 1e-12, 1e-14  # shares of a state: too few to spread, and where the spreading ends
 
 
 class OnOrbit(State):
@@ -32,7 +33,7 @@ class OnOrbit(State):
             age = last_age(self._system, clock)
             lumps = {s: self._lumped._profile(s).cohorts for s in clock}
             counts = np.array([x[x[:, 0] == age, 1].sum() for x in lumps.values()])
-            if np.any(counts > 1e-12 * self._sizes[clock]):
+            if np.any(counts > _FEW * self._sizes[clock]):
                 self._profiles |= self._spread(clock, age, counts)
         return self._profiles.setdefault(state, self._lumped._profile(state))
 
@@ -40,7 +41,7 @@ class OnOrbit(State):
         period = self._period
         firsts, step = self._marked_period(clock, age, counts)
         powers = [np.eye(len(clock))]
-        while (powers[-1] @ counts).sum() > 1e-14 * counts.sum():
+        while (powers[-1] @ counts).sum() > _NOBODY * counts.sum():
             if len(powers) == _MOST_PERIODS:
                 return {}  # Hardly anyone leaves, so there is no periodic density.
             powers.append(step @ powers[-1])
@@ -54,16 +55,16 @@ class OnOrbit(State):
 
             def density(ages: Array, young: Profile = young, rows: Array = matrices[:, m]) -> Array:
                 turns = np.clip(np.ceil((ages - age) / period) - 1, 0, len(rows) - 1).astype(int)
-                values = np.stack([density_of(x, ages - turns * period) for x in firsts], axis=-1)
+                values = np.stack([x.density_at(ages - turns * period) for x in firsts], axis=-1)
                 old = np.where(ages <= edges[-1], (rows[turns] * values).sum(axis=-1), 0.0)
-                return np.where(ages < age, density_of(young, ages), old)
+                return np.where(ages < age, young.density_at(ages), old)
 
             cohorts = [young.cohorts[young.cohorts[:, 0] < age]]
             for j, first in enumerate(firsts):
                 cohorts += [
                     np.column_stack([old + shifts, people * matrices[:, m, j]])
                     for old, people in first.cohorts
-                    if age * (1 - 1e-11) <= old <= (age + period) * (1 + 1e-11)
+                    if age * (1 - SAME_STOP) <= old <= (age + period) * (1 + SAME_STOP)
                 ]
             profiles[state] = Profile(
                 density, np.union1d(young.edges, edges), np.vstack(cohorts), young.breaks
@@ -84,5 +85,7 @@ class OnOrbit(State):
         end = end_of(advance(marked, self._period))
         later = [end._profile(state) for state in clock]
         marks = marks[:, None] + self._period
-        people = [np.isclose(marks, x.cohorts[:, 0], 1e-11, 0.0) @ x.cohorts[:, 1] for x in later]
+        people = [
+            np.isclose(marks, x.cohorts[:, 0], SAME_STOP, 0.0) @ x.cohorts[:, 1] for x in later
+        ]
         return later, np.array(people) / np.where(counts > 0, counts, np.inf)

@@ -1,8 +1,9 @@
-"""Legendre series on [-1, 1], and Gauss quadrature of their products.
+"""Legendre series on [-1, 1], and Gauss quadrature of their products, for compiled code.
 
 A series Σ cₖ Pₖ(x) has TERMS terms, and (k + 1) Pₖ₊₁ = (2k + 1) x Pₖ − k Pₖ₋₁. The Gauss rule with
 TERMS nodes integrates the product of two such series exactly, on any interval.
 
+A series, its powers and its values at the nodes are (TERMS,), and a basis is (TERMS · TERMS,).
 A loop over nodes counts up to the length of an array, not to TERMS. With a constant bound the
 compiler would unroll it into scalar code; as it is, it takes several nodes at once.
 """
@@ -16,10 +17,10 @@ from agemodels._language.forms import Array
 from agemodels._numerics.jit import inlined, jit, jit_sums
 from agemodels._numerics.polynomials import NODES, TERMS, WEIGHTS
 
-_RISE = np.array([(2 * k + 1) / (k + 1) for k in range(TERMS)])
+RISE = np.array([(2 * k + 1) / (k + 1) for k in range(TERMS)])
 _FALL = np.array([(k + 1) / (k + 2) for k in range(TERMS)])
 # Over their leading coefficients, the polynomials obey pₖ₊₂ = x pₖ₊₁ − _GAP[k] pₖ.
-_LEADING = np.cumprod([1.0, *_RISE[:-1]])
+_LEADING = np.cumprod([1.0, *RISE[:-1]])
 _GAP = np.array([k**2 / (4 * k**2 - 1) for k in range(1, TERMS + 1)])
 
 TO_POWERS = np.array(
@@ -43,7 +44,8 @@ def _horner(powers: Array, place: float) -> float:
 
 
 @inlined
-def _clenshaw(series: Array, place: float) -> float:
+def clenshaw(series: Array, place: float) -> float:
+    """A series (TERMS,) at one place, by Clenshaw's recurrence."""
     latest = later = 0.0
     for j in range(TERMS):
         k = TERMS - 1 - j
@@ -54,7 +56,14 @@ def _clenshaw(series: Array, place: float) -> float:
 @jit_sums
 def value(series: Array, place: float) -> float:
     """A series at one place."""
-    return _clenshaw(series, place)
+    return clenshaw(series, place)
+
+
+@jit_sums
+def evaluate(series: Array, places: Array, count: int, out: Array) -> None:
+    """A series at the first `count` of some `places`."""
+    for p in range(count):
+        out[p] = clenshaw(series, places[p])
 
 
 @jit_sums
@@ -62,7 +71,7 @@ def weigh_nodes(series: Array, first: float, last: float, out: Array) -> None:
     """A series at the Gauss nodes of [first, last], times the weights of their mean."""
     middle, half = (first + last) / 2, (last - first) / 2
     for m in range(len(out)):
-        out[m] = _clenshaw(series, middle + half * NODES[m]) * WEIGHTS[m] / 2
+        out[m] = clenshaw(series, middle + half * NODES[m]) * WEIGHTS[m] / 2
 
 
 @jit_sums
@@ -103,7 +112,7 @@ def fill_basis(basis: Array, first: float, last: float) -> None:
         before, latest = 1.0, place
         basis[m * TERMS], basis[m * TERMS + 1] = before, latest
         for k in range(1, TERMS - 1):
-            before, latest = latest, _RISE[k] * place * latest - _FALL[k - 1] * before
+            before, latest = latest, RISE[k] * place * latest - _FALL[k - 1] * before
             basis[m * TERMS + k + 1] = latest
 
 
@@ -115,6 +124,23 @@ def add_product(vector: Array, rows: Array, factor: float, out: Array) -> None:
         for m in range(TERMS):
             total += vector[m] * rows[m * TERMS + k]
         out[k] += factor * total
+
+
+@jit_sums
+def add_projection(
+    series: Array, basis: Array, factor: float, has_width: bool, nodal: Array, out: Array
+) -> None:
+    """Add the series, on a wider interval, that has the moments of `factor` · `series`.
+
+    `basis` is from `fill_basis`, on the part that `series` covers. `nodal` (TERMS,) is scratch.
+    """
+    weigh_nodes(series, -1.0, 1.0, nodal)
+    out[0] += factor * series[0]  # The number of people is kept exactly.
+    for k in range(1, len(out) if has_width else 0):
+        moment = 0.0
+        for m in range(TERMS):
+            moment += nodal[m] * basis[m * TERMS + k]
+        out[k] += factor * (2 * k + 1) * moment
 
 
 @jit

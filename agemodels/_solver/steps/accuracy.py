@@ -12,13 +12,22 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.compiled import row_times
 from agemodels._numerics.jit import jit
-from agemodels._solver.arrays import Item, Network, Tables
-from agemodels._solver.compiled.history import TINY
-from agemodels._solver.compiled.lookup import value_at
-from agemodels._solver.compiled.polynomials import row_times
+from agemodels._numerics.tolerances import (
+    NO_ONE,
+    OVERFLOW,
+    ROUND_OFF,
+    SAME_STOP,
+)
+from agemodels._solver.arrays import FluxNetwork, Item, PackedTables
+from agemodels._solver.convolution.lookup import value_at
 
-_RESUMMED = 1e-12  # round-off in a signal that is summed from its history: no shorter step helps
+_RESUMMED = 1e-12  # round-off in an integral that is summed from its history: no shorter step helps
+_SMALL_GAP = 1e-3  # between a size and its integral, relatively. A larger one is no drift to mend
+_RECENT_AT_LEAST = 1e-6  # times the floor: the share of a state that counts as having come lately
+_WEAK_FORCING = 1e-3  # a forcing below this share of its peak needs no relative accuracy
+_FORCING_NOISE = 1e-11  # in the running integral of a forcing, as a share of its largest
 
 
 @jit
@@ -50,22 +59,22 @@ def _balance(
         for i in range(stages if flux.moves else 0):
             net[i] -= flux.flow[i]
     _running_total(step, net, sizes[0], sizes)
-    if abs(sizes[stages] - integrated) < 1e-3 * integrated:
+    if abs(sizes[stages] - integrated) < _SMALL_GAP * integrated:
         state.discount *= sizes[stages] / integrated
     # A gap that was there from the start is left over from the last step: no shorter one helps.
     early -= sizes[1]
-    return float(abs(integrated - sizes[stages] - early) + 1e-3 * abs(early))
+    return float(abs(integrated - sizes[stages] - early) + _SMALL_GAP * abs(early))
 
 
 @jit
 def _largest_sizes(
-    step: Item, states: np.ndarray, signals: np.ndarray
+    step: Item, states: np.ndarray, integrals: np.ndarray
 ) -> tuple[float, float, float]:
     """Set each state's scale. Returns the largest: of all, the lately infected, the renewing."""
     everyone = infected = renewing = 0.0
     for s in range(len(states)):
         state, size, arriving = states[s], 0.0, 0.0
-        sizes = signals[state.signal].values
+        sizes = integrals[state.integral].values
         for i in range(step.stages):
             size = max(size, abs(sizes[i + 1]))
             arriving = max(arriving, abs(state.inflow[i]))
@@ -79,31 +88,31 @@ def _largest_sizes(
 
 
 @jit
-def local_error(step: Item, scratch: Item, network: Network) -> float:
+def local_error(step: Item, scratch: Item, network: FluxNetwork) -> float:
     """The largest error in any state.
 
     An infected or self-renewing state is measured against its present size, because an error in
     a trough grows with the next wave. Others are measured against their peak so far.
     """
-    stages, links, signals, worst = step.stages, network.links, network.signals, 0.0
-    everyone, infected, renewing = _largest_sizes(step, network.states, signals)
+    stages, links, integrals, worst = step.stages, network.links, network.integrals, 0.0
+    everyone, infected, renewing = _largest_sizes(step, network.states, integrals)
     for s in range(len(network.states)):
         state = network.states[s]
-        size, sizes = state.scale, signals[state.signal].values
+        size, sizes = state.scale, integrals[state.integral].values
         scale = size if state.infected or state.self_renewing else max(size, state.peak)
         peers = infected if state.infected else renewing if state.self_renewing else everyone
-        floor = step.floor * peers + 1e-280
+        floor = step.floor * peers + NO_ONE / SAME_STOP
         # Beside a singularity, a size moves visibly within one rounding of the clock.
-        noise = 4e-16 * step.now * abs(sizes[stages] - sizes[0]) / step.width
+        noise = ROUND_OFF * step.now * abs(sizes[stages] - sizes[0]) / step.width
         for k in range(state.first_in, state.first_out):
             flux = network.fluxes[links[k].to]
-            if flux.is_exit_channel:
-                noise += _RESUMMED * links[k].weight * abs(signals[flux.signal].start)
+            if flux.has_exit_kernel:
+                noise += _RESUMMED * links[k].weight * abs(integrals[flux.integral].start)
         error = 0.0
         if state.modulated:
             error = _balance(step, scratch, network.fluxes, links, state, sizes)
         error += _roughness(step, sizes)
-        aged = state.block >= 0 or state.family >= 0
+        aged = state.block >= 0 or state.clock_group >= 0
         blur = noise + (_RESUMMED * size if aged else 0.0)
         # Noise is taken off, or steps would settle at a length where it looks just acceptable.
         ratio = (error - blur) / (step.tolerance * max(scale, floor) + blur)
@@ -112,20 +121,20 @@ def local_error(step: Item, scratch: Item, network: Network) -> float:
             _running_total(step, state.discounted, 0.0, entered)
             if state.infected:
                 recent = abs(entered[stages]) * max(1.0, state.memory / step.width)
-                scale = min(scale, max(recent, 1e-6 * step.floor * size))
+                scale = min(scale, max(recent, _RECENT_AT_LEAST * step.floor * size))
             allowed = step.tolerance * max(scale, floor) + noise
             ratio = max(ratio, (_roughness(step, entered) - noise) / allowed)
-        if not (ratio < 1e300 and size < 1e300):
+        if not (ratio < OVERFLOW and size < OVERFLOW):
             return math.inf
         worst = max(worst, ratio)
     return worst
 
 
 @jit
-def sample_forcing(step: Item, tables: Tables, fluxes: np.ndarray) -> float:
+def sample_forcing(step: Item, tables: PackedTables, fluxes: np.ndarray) -> float:
     """Set the rates of forced fluxes. Returns how much of a forcing the stages fail to see."""
     now, end, width, worst = step.now, step.end, step.width, 0.0
-    level, total = 0, 1  # the channels of a forcing's table
+    level, total = 0, 1  # the kernels of a forcing's table
     for b in range(step.first_forcing, len(tables.blocks)):
         block = tables.blocks[b]
         for i in range(step.stages):
@@ -136,8 +145,8 @@ def sample_forcing(step: Item, tables: Tables, fluxes: np.ndarray) -> float:
         seen = width * row_times(step.integrate, step.stages - 1, block.forcing, step.stages)
         peak = tables.rows[block.first_row].bound
         span = tables.pieces[block.first_piece + block.pieces - 1].high
-        allowed = step.tolerance * (abs(exact) + 1e-3 * width * peak)
-        allowed += 1e-11 * peak * (end + 1e-3 * span) + TINY
+        allowed = step.tolerance * (abs(exact) + _WEAK_FORCING * width * peak)
+        allowed += _FORCING_NOISE * peak * (end + _WEAK_FORCING * span) + NO_ONE
         worst = max(worst, abs(seen - exact) / allowed)
     for f in range(len(fluxes)):
         flux = fluxes[f]

@@ -11,30 +11,29 @@ import math
 
 import numpy as np
 
-from agemodels._numerics.jit import jit
-from agemodels._numerics.polynomials import NODES, TERMS
-from agemodels._solver.arrays import History, Item, Network, Tables
-from agemodels._solver.compiled.history import set_negligible
-from agemodels._solver.compiled.lookup import matters, piece_at
-from agemodels._solver.compiled.polynomials import (
-    add_product,
+from agemodels._numerics.compiled import (
+    add_projection,
     fill,
     fill_basis,
     row_times,
     value,
-    weigh_nodes,
 )
+from agemodels._numerics.jit import jit
+from agemodels._numerics.polynomials import NODES, TERMS
+from agemodels._solver.arrays import FluxNetwork, History, Item, PackedTables
+from agemodels._solver.convolution.history import set_negligible
+from agemodels._solver.convolution.lookup import matters, piece_at
 
 
 @jit
-def add_arrivals(step: Item, history: History, network: Network, block: Item, b: int) -> None:
+def add_arrivals(step: Item, history: History, network: FluxNetwork, block: Item, b: int) -> None:
     """Make a cell of the step's arrivals, and thin all cells by the hazards that ignore age."""
     newest = history.counts[b]
     history.counts[b] += 1
     cell = history.cells[b, newest]
     cell.entered_from, cell.entered_to, cell.log_scale = step.now, step.end, 0.0
     for m in range(block.members):
-        state = network.states[network.signals[block.first_signal + m * block.channels].state]
+        state = network.states[network.integrals[block.first_integral + m * block.kernels].state]
         series = history.people[block.first_member + m, newest].series
         fill(series, 0.0)
         for k in range(step.stages):
@@ -50,7 +49,7 @@ def _merge(
     scratch: Item, cells: np.ndarray, people: np.ndarray, block: Item, kept: int, j: int
 ) -> None:
     """Replace cells `kept` and j by one with the same moments, in place of `kept`."""
-    older, younger, moments = cells[kept], cells[j], scratch.first
+    older, younger, total = cells[kept], cells[j], scratch.first
     born = min(older.entered_from, younger.entered_from)
     last_born = max(older.entered_to, younger.entered_to)
     log = max(older.log_scale, younger.log_scale)
@@ -63,13 +62,11 @@ def _merge(
         fill_basis(scratch.basis, first - 1, last - 1)
         for m in range(block.first_member, block.first_member + block.members):
             series, merged = people[m, part].series, people[m, kept].series
-            fill(moments, 0.0)
-            weigh_nodes(series, -1.0, 1.0, scratch.nodal)
-            add_product(scratch.nodal, scratch.basis, factor, moments)
-            moments[0] = factor * series[0]
             for k in range(TERMS):
-                coefficient = (2 * k + 1) * moments[k] if stretch or k == 0 else 0.0
-                merged[k] = coefficient + (merged[k] if side else 0.0)
+                total[k] = merged[k] if side else 0.0
+            add_projection(series, scratch.basis, factor, stretch > 0, scratch.nodal, total)
+            for k in range(TERMS):
+                merged[k] = total[k]
     older.entered_from, older.entered_to, older.log_scale = born, last_born, log
 
 
@@ -102,7 +99,7 @@ def _follows(
 
 @jit
 def compress(
-    step: Item, scratch: Item, tables: Tables, history: History, signals: np.ndarray, b: int
+    step: Item, scratch: Item, tables: PackedTables, history: History, integrals: np.ndarray, b: int
 ) -> None:
     """Forget cells that can no longer matter, and merge those that the kernels see as one."""
     block, cells, people = tables.blocks[b], history.cells[b], history.people
@@ -116,9 +113,9 @@ def compress(
                 continue
             k -= 1  # A cohort at the end of its stay waits to be moved on.
         piece = tables.pieces[block.first_piece + k]
-        set_negligible(step, tables.channels, people, signals, block, j)
+        set_negligible(step, tables.kernels, people, integrals, block, j)
         scale = math.exp(cell.log_scale + piece.log_scale)
-        if not matters(tables.rows, tables.channels, block, k, scale):
+        if not matters(tables.rows, tables.kernels, block, k, scale):
             continue
         if kept:
             before = cells[kept - 1]
@@ -150,12 +147,12 @@ def compress(
 
 
 @jit
-def longest_step(tables: Tables, history: History, now: float) -> float:
+def longest_step(tables: PackedTables, history: History, now: float) -> float:
     """A cohort must not step over a narrow peak of infectivity unseen."""
     longest = math.inf
     for b in range(len(history.counts)):
         block = tables.blocks[b]
-        for j in range(history.counts[b] if block.channels > 1 + block.exits else 0):
+        for j in range(history.counts[b] if block.kernels > 1 + block.exits else 0):
             cell = history.cells[b, j]
             age, width = now - cell.entered_from, cell.entered_to - cell.entered_from
             if cell.entered_to <= 0 or width == 0:

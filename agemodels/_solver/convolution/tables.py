@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.compiled import TO_POWERS
 from agemodels._numerics.polynomials import ANTIDERIVATIVE, TERMS
+from agemodels._numerics.tolerances import SAME_POINT
 from agemodels._solver import arrays
-from agemodels._solver.arrays import Tables, records
-from agemodels._solver.compiled.polynomials import TO_POWERS
+from agemodels._solver.arrays import PackedTables, copy_of, records
 from agemodels._system.kernels import Kernels
 from agemodels._system.periods import scan_forcing
 from agemodels._system.rates import FunctionRate, Rate
@@ -20,11 +22,13 @@ from agemodels._system.rates import FunctionRate, Rate
 _RUNNING = ANTIDERIVATIVE[:, :TERMS].copy()
 _RUNNING[:, -2] += ANTIDERIVATIVE[:, TERMS]
 _REMAINING = np.eye(TERMS, 1) * np.eye(1, TERMS) - _RUNNING / 2
-_FOLDS_THAT_MATTER = 60.0
+_HAZARD_THAT_MATTERS = 60.0  # beyond it, the width of a piece limits only the cells that are there
+_SUBNORMAL, _LOG_OF_ZERO = 1e-320, -730.0  # keep the logarithm of a kernel that is 0 finite
 
 
-class Table(NamedTuple):
-    """One block: `series` is (channel, piece, TERMS), scaled by exp(`log_scale`) on each piece.
+@dataclass(frozen=True)
+class ConvolutionTable:
+    """One block: `series` is (kernel, piece, TERMS), scaled by exp(`log_scale`) on each piece.
 
     Up to the age `sharp_until`, the density of the history matters and not just its moments.
     """
@@ -36,6 +40,7 @@ class Table(NamedTuple):
     sharp_until: float = 0.0
     exits: int = 0
 
+    @cached_property
     def memory(self) -> float:
         """Ten times the mean age of the weights or, without any, of the survival."""
         weights = (
@@ -46,8 +51,37 @@ class Table(NamedTuple):
             masses @ self.edges[1:] / masses.sum() if masses.any() else self.edges[-1]
         )
 
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """(piece · kernel,): the `ROW` records."""
+        series = self.series.transpose(1, 0, 2).reshape(-1, TERMS)
+        logs = np.log(np.abs(self.series).sum(axis=2) + _SUBNORMAL) + self.log_scale
+        later = np.maximum.accumulate(logs[:, ::-1], axis=1)[:, ::-1] - self.log_scale
+        bound = np.where(later > _LOG_OF_ZERO, np.exp(later), 0.0).T.ravel()
+        return records(
+            arrays.ROW, len(series), series=series, powers=series @ TO_POWERS, bound=bound
+        )
 
-def convolution_table(kernels: Kernels, counted: Sequence[int]) -> Table:
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """(piece,): the `PIECE` records."""
+        low, high = self.edges[:-1], self.edges[1:]
+        # A cell may be as wide as the narrowest piece that it has still to pass while it matters.
+        widest = high - low
+        widest[-1] = widest[-2:].max()
+        near = int(np.searchsorted(-self.log_scale, _HAZARD_THAT_MATTERS))
+        for part in (widest[:near], widest[near:]):
+            part[::-1] = np.minimum.accumulate(part[::-1])
+        segment = self.breaks.searchsorted((low + high) / 2)
+        return records(
+            arrays.PIECE, len(low), low=low, high=high, log_scale=self.log_scale,
+            widest_cell=np.where(low < self.sharp_until * (1 - SAME_POINT), 0.0, widest),
+            segment_first=segment.searchsorted(segment),
+            segment_last=segment.searchsorted(segment, side="right") - 1,
+        )  # fmt: skip
+
+
+def convolution_table(kernels: Kernels, counted: Sequence[int]) -> ConvolutionTable:
     """The survival, the chance of still leaving by each `counted` exit, and the weights.
 
     The survival is the sum of those chances, so that a compartment loses exactly what it hands on.
@@ -68,7 +102,9 @@ def convolution_table(kernels: Kernels, counted: Sequence[int]) -> Table:
     at_birth = survival[0, ::2].sum() - survival[0, 1::2].sum()
     series = np.concatenate([survival[None], chances[list(counted)], kernels.weighted]) / at_birth
     sharp = _last_break(kernels)
-    return Table(kernels.edges, kernels.log_scale, series, kernels.breaks, sharp, len(counted))
+    return ConvolutionTable(
+        kernels.edges, kernels.log_scale, series, kernels.breaks, sharp, len(counted)
+    )
 
 
 def _last_break(kernels: Kernels) -> float:
@@ -76,7 +112,7 @@ def _last_break(kernels: Kernels) -> float:
     return float(kernels.edges[-1] if ends else kernels.breaks.max(initial=0.0))
 
 
-def forcing_table(forcing: Rate, start: float, span: float) -> Table:
+def forcing_table(forcing: Rate, start: float, span: float) -> ConvolutionTable:
     """A forcing and its running integral, in time since `start`."""
     edges, breaks = np.array([0.0, span]), np.empty(0)
     if isinstance(forcing, FunctionRate):
@@ -92,61 +128,34 @@ def forcing_table(forcing: Rate, start: float, span: float) -> Table:
     totals = (values @ _RUNNING) * width[:, None] / 2
     totals[1:, 0] += np.cumsum(values[:, 0] * width)[:-1]
     inside = breaks[(breaks > 0) & (breaks < span)]
-    return Table(edges, np.zeros(len(width)), np.stack([values, totals]), inside)
+    return ConvolutionTable(edges, np.zeros(len(width)), np.stack([values, totals]), inside)
 
 
-def pack(tables: Sequence[Table], members: Sequence[int]) -> Tables:
+def pack(tables: Sequence[ConvolutionTable], members: Sequence[int]) -> PackedTables:
     """Join the tables. The leading ones have `members`."""
     others = [0] * (len(tables) - len(members))
     sizes = np.array([*members, *others], dtype=int)
-    channels, pieces = np.array([t.series.shape[:2] for t in tables], dtype=int).reshape(-1, 2).T
+    kernels, pieces = np.array([t.series.shape[:2] for t in tables], dtype=int).reshape(-1, 2).T
     blocks = records(
         arrays.BLOCK,
         len(tables),
         pieces=pieces,
-        channels=channels,
+        kernels=kernels,
         members=sizes,
         exits=[table.exits for table in tables],
         first_piece=_starts(pieces),
-        first_row=_starts(pieces * channels),
-        first_channel=_starts(channels),
+        first_row=_starts(pieces * kernels),
+        first_kernel=_starts(kernels),
         first_member=_starts(sizes),
-        first_signal=_starts(sizes * channels),
+        first_integral=_starts(sizes * kernels),
     )
-    packed = Tables(
+    return PackedTables(
         blocks,
-        np.zeros(pieces.sum(), arrays.PIECE),
-        np.zeros(pieces @ channels, arrays.ROW),
-        np.zeros(channels.sum(), arrays.CHANNEL),
+        copy_of(arrays.PIECE, *(table.pieces for table in tables)),
+        copy_of(arrays.ROW, *(table.rows for table in tables)),
+        np.zeros(kernels.sum(), arrays.KERNEL),
     )
-    for table, piece, row in zip(tables, blocks["first_piece"], blocks["first_row"], strict=True):
-        _fill_pieces(table, packed.pieces[piece : piece + len(table.log_scale)])
-        _fill_rows(table, packed.rows[row : row + table.series.size // TERMS])
-    return packed
 
 
 def _starts(counts: np.ndarray) -> np.ndarray:
     return counts.cumsum() - counts
-
-
-def _fill_rows(table: Table, rows: np.ndarray) -> None:
-    series = table.series.transpose(1, 0, 2).reshape(-1, TERMS)
-    rows["series"], rows["powers"] = series, series @ TO_POWERS
-    logs = np.log(np.abs(table.series).sum(axis=2) + 1e-320) + table.log_scale
-    later = np.maximum.accumulate(logs[:, ::-1], axis=1)[:, ::-1] - table.log_scale
-    rows["bound"] = np.where(later > -730, np.exp(later), 0.0).T.ravel()
-
-
-def _fill_pieces(table: Table, pieces: np.ndarray) -> None:
-    low, high = table.edges[:-1], table.edges[1:]
-    pieces["low"], pieces["high"], pieces["log_scale"] = low, high, table.log_scale
-    # A cell may be as wide as the narrowest piece that it has still to pass while it matters.
-    widest = high - low
-    widest[-1] = widest[-2:].max()
-    near = int(np.searchsorted(-table.log_scale, _FOLDS_THAT_MATTER))
-    for part in (widest[:near], widest[near:]):
-        part[::-1] = np.minimum.accumulate(part[::-1])
-    pieces["widest_cell"] = np.where(low < table.sharp_until * (1 - 1e-13), 0.0, widest)
-    segment = table.breaks.searchsorted((low + high) / 2)
-    pieces["segment_first"] = segment.searchsorted(segment)
-    pieces["segment_last"] = segment.searchsorted(segment, side="right") - 1

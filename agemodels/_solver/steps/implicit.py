@@ -1,9 +1,9 @@
 """The implicit solve: a step is a fixed point x = G(x) of the sweep G.
 
-The unknowns x are the drives and the flows into earlier states, at the stages. Anderson's method
-takes as its next guess the combination of recent images G(x) whose residuals G(x) − x cancel best.
-It needs no derivative, and on a linear problem it is GMRES (Walker and Ni, SIAM J. Numer. Anal. 49,
-2011).
+The unknowns x are the multipliers and the flows into earlier states, at the stages. Anderson's
+method takes as its next guess the combination of recent images G(x) whose residuals G(x) − x cancel
+best. It needs no derivative, and on a linear problem it is GMRES (Walker and Ni, SIAM J. Numer.
+Anal. 49, 2011).
 """
 
 from __future__ import annotations
@@ -14,18 +14,26 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._numerics.jit import jit, jit_sums
-from agemodels._solver.arrays import Item, Iteration, Network, Tables
-from agemodels._solver.compiled.history import TINY
-from agemodels._solver.compiled.sweep import sweep
+from agemodels._numerics.tolerances import (
+    NO_ONE,
+    OVERFLOW,
+    ROUND_OFF,
+)
+from agemodels._solver.arrays import FluxNetwork, Item, Iteration, PackedTables
+from agemodels._solver.steps.sweep import sweep
 
-_MOST_SWEEPS = 60
+_MOST_SWEEPS = 60  # after these, a shorter step is tried
+_SHARE_OF_TOLERANCE = 1e-2  # that an unfinished iteration may take, lest it pass for a step's error
+_STALLED = 1e-12  # a relative change that round-off in the user's functions can keep up for ever
+_DEPENDENT = 1e-7  # a secant that keeps less of its square when orthogonalised is stale
+_RESCALE = 1e3  # an unknown that has changed by this factor starts the secants afresh
 _LEAK = 1e-13  # the share of a state that an unfinished iteration may gain or lose in a step
 
 
 @jit
 def _values(fluxes: np.ndarray, unknown: Item) -> Array:
     flux = fluxes[unknown.flux]
-    values: Array = flux.drive if unknown.is_drive else flux.flow
+    values: Array = flux.environment if unknown.is_environment else flux.flow
     return values
 
 
@@ -60,7 +68,7 @@ def _accelerate(iteration: Iteration, known: int) -> int:
             _subtract(new_residual, overlap, residuals[m])
             _subtract(new_image, overlap, images[m])
         after = _dot(new_residual, new_residual)
-        if after > 1e-7 * before:
+        if after > _DEPENDENT * before:
             shrink = 1 / math.sqrt(after)
             for k in range(len(guess)):
                 new_residual[k] *= shrink
@@ -77,18 +85,22 @@ def _accelerate(iteration: Iteration, known: int) -> int:
 
 
 @jit
-def _is_harmless(step: Item, network: Network, f: int, change: float) -> bool:
-    """Whether that change in the drive of flux f is lost in the size of each state it touches.
+def _is_harmless(step: Item, network: FluxNetwork, f: int, change: float) -> bool:
+    """Whether that change in the multiplier of flux f is lost in the size of each state it touches.
 
     A feedback such as 1 − N/K may be no larger than its own round-off, and so never settle.
     """
-    flux, links, signals = network.fluxes[f], network.links, network.signals
+    flux, links, integrals = network.fluxes[f], network.links, network.integrals
     people = change * flux.rate[step.stages - 1] * step.width
     if flux.source >= 0:
-        people *= abs(signals[flux.signal].values[step.stages])
+        people *= abs(integrals[flux.integral].values[step.stages])
     for s in range(len(network.states)):
         state = network.states[s]
-        allowed = 1e-2 * step.tolerance * abs(signals[state.signal].values[step.stages])
+        allowed = (
+            _SHARE_OF_TOLERANCE
+            * step.tolerance
+            * abs(integrals[state.integral].values[step.stages])
+        )
         for k in range(state.first_in, state.last_out if people > allowed else 0):
             if links[k].to == f:
                 return False
@@ -97,7 +109,7 @@ def _is_harmless(step: Item, network: Network, f: int, change: float) -> bool:
 
 @jit
 def converge(
-    step: Item, scratch: Item, tables: Tables, network: Network, iteration: Iteration
+    step: Item, scratch: Item, tables: PackedTables, network: FluxNetwork, iteration: Iteration
 ) -> bool:
     """Repeat sweeps until they reproduce their own input. Returns whether they did."""
     stages, unknowns, fluxes = step.stages, network.unknowns, network.fluxes
@@ -117,26 +129,28 @@ def converge(
         excess, close = 0.0, True
         for u in range(len(unknowns)):
             unknown, first = unknowns[u], u * stages
-            values, size, change = _values(fluxes, unknown), TINY, 0.0
+            values, size, change = _values(fluxes, unknown), NO_ONE, 0.0
             for i in range(stages):
-                if not abs(values[i]) < 1e300:
+                if not abs(values[i]) < OVERFLOW:
                     return False
                 size = max(size, abs(values[i]), abs(guess[first + i]))
                 change = max(change, abs(values[i] - guess[first + i]))
-            if not 1e-3 * size < unknown.scale < 1e3 * size:
+            if not size / _RESCALE < unknown.scale < _RESCALE * size:
                 unknown.scale, known = size, -1
             for i in range(stages):
                 image[first + i] = values[i]
                 residual[first + i] = (values[i] - guess[first + i]) / unknown.scale
-            allowed = 1e-2 * step.tolerance * size
-            if not unknown.is_drive:
+            allowed = _SHARE_OF_TOLERANCE * step.tolerance * size
+            if not unknown.is_environment:
                 # Here a change is people gained or lost, so it is weighed against their number.
-                sizes = network.signals[network.states[fluxes[unknown.flux].source].signal].values
+                sizes = network.integrals[
+                    network.states[fluxes[unknown.flux].source].integral
+                ].values
                 leak = _LEAK * max(abs(sizes[0]), abs(sizes[stages])) / step.width
-                allowed = min(allowed, max(leak, 4e-16 * size))
-                close &= change <= max(100 * leak, 1e-12 * size)
-            if close and change >= max(1e-2 * step.tolerance, 1e-12) * size:
-                is_feedback = unknown.is_drive and not unknown.is_pressure
+                allowed = min(allowed, max(leak, ROUND_OFF * size))
+                close &= change <= max(100 * leak, _STALLED * size)
+            if close and change >= max(_SHARE_OF_TOLERANCE * step.tolerance, _STALLED) * size:
+                is_feedback = unknown.is_environment and not unknown.is_pressure
                 close = (
                     stalls >= 2
                     and is_feedback
@@ -152,7 +166,7 @@ def converge(
 
 
 @jit
-def note_trends(step: Item, network: Network) -> None:
+def note_trends(step: Item, network: FluxNetwork) -> None:
     """The first guess of the next step carries on each unknown exponentially."""
     gap = step.width * (1 - step.nodes[step.stages - 1])
     for u in range(len(network.unknowns)):
@@ -160,4 +174,4 @@ def note_trends(step: Item, network: Network) -> None:
         values = _values(network.fluxes, unknown)
         last, before = values[step.stages - 1], values[step.stages - 2]
         unknown.last = last
-        unknown.growth = math.log(last / before) / gap if min(last, before) > TINY else 0.0
+        unknown.growth = math.log(last / before) / gap if min(last, before) > NO_ONE else 0.0

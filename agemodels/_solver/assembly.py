@@ -1,4 +1,8 @@
-"""The network of a model: its states, fluxes and pressures as records that refer to each other."""
+"""The states, fluxes and pressures of a model, as records that refer to each other by number.
+
+Each sum over a varying number of things is a *run* of consecutive links, as in a sparse matrix by
+rows: the fluxes into a state, those out of it, the terms of a pressure, a denominator.
+"""
 
 from __future__ import annotations
 
@@ -8,33 +12,38 @@ from itertools import accumulate
 import numpy as np
 
 from agemodels._solver import arrays
-from agemodels._solver.arrays import Network, records
-from agemodels._solver.blocks import Block
-from agemodels._solver.cohorts.family import Family
-from agemodels._solver.stays import Stay
+from agemodels._solver.arrays import FluxNetwork, records
+from agemodels._solver.cohorts.clock_group import ClockGroup
+from agemodels._solver.convolution.blocks import Block
+from agemodels._solver.plan import StayPlan
 from agemodels._system.fluxes import Flux, Targets
 from agemodels._system.infected import Roles
 from agemodels._system.rates import Rate
 from agemodels._system.system import System
 
 
-class Wiring:
-    """Numbers the signals, and builds the `network`. `forcings` gives the table of each forcing."""
+class Assembly:
+    """Numbers the integrals, and builds the `network`. `forcings` maps each to its table."""
 
     def __init__(
-        self, system: System, fluxes: Sequence[Flux], stays: Sequence[Stay],
-        blocks: Sequence[Block], families: Sequence[Family], forcings: dict[Rate, int], span: float,
+        self, system: System, fluxes: Sequence[Flux], stays: Sequence[StayPlan],
+        blocks: Sequence[Block], clock_groups: Sequence[ClockGroup], forcings: dict[Rate, int],
+        span: float,
     ) -> None:  # fmt: skip
         self.system, self.fluxes, self.stays, self.blocks = system, fluxes, stays, blocks
         self.block_of = {s: b for b, block in enumerate(blocks) for s in block.states}
-        self.families = families
-        self.family_of = {s: k for k, family in enumerate(families) for s in family.states}
-        # A family is solved all at once, when the sweep reaches its last member.
-        self.turn = {s: max(families[k].states) for s, k in self.family_of.items()}
-        # The members of blocks come first, with a signal for each channel.
+        self.clock_groups = clock_groups
+        self.clock_group_of = {
+            s: k for k, clock_group in enumerate(clock_groups) for s in clock_group.states
+        }
+        # A clock group is solved all at once, when the sweep reaches its last member.
+        self.turn = {s: max(clock_groups[k].states) for s, k in self.clock_group_of.items()}
+        # The members of blocks come first, with an integral for each kernel.
         owners = [s for block in blocks for s in block.states for _ in block.table.series]
-        owners += [x.state for x in stays if x.state not in self.block_of for _ in range(x.signals)]
-        self.size_signal = {s: k for k, s in reversed(list(enumerate(owners)))}
+        owners += [
+            x.state for x in stays if x.state not in self.block_of for _ in range(x.integral_count)
+        ]
+        self.size_integral = {s: k for k, s in reversed(list(enumerate(owners)))}
         self._targets: list[Sequence[int] | np.ndarray] = []
         self._weights: list[Sequence[float] | np.ndarray] = []
         self._links = 0
@@ -45,8 +54,10 @@ class Wiring:
             to=np.concatenate(self._targets),
             weight=np.concatenate(self._weights),
         )
-        signals = records(arrays.SIGNAL, len(owners), state=owners)
-        self.network = Network(states, self._fluxes(forcings), signals, links, terms, unknowns)
+        integrals = records(arrays.INTEGRAL, len(owners), state=owners)
+        self.network = FluxNetwork(
+            states, self._fluxes(forcings), integrals, links, terms, unknowns
+        )
 
     def _link(
         self, targets: Sequence[int] | np.ndarray, weights: Sequence[float] | np.ndarray,
@@ -60,23 +71,23 @@ class Wiring:
         return starts
 
     def _weighted(self, s: int, rate: Rate) -> int:
-        """The signal of state s under a weight. For a constant, the size serves."""
+        """The integral of state s under a weight. For a constant, the size serves."""
         stay = self.stays[s]
         if rate.constant is not None:
-            return self.size_signal[s]
-        return self.size_signal[s] + 1 + len(stay.counted_exits) + stay.weights.index(rate)
+            return self.size_integral[s]
+        return self.size_integral[s] + 1 + len(stay.counted_exits) + stay.weights.index(rate)
 
-    def _reading(self, r: int) -> int:
+    def _infectivity(self, r: int) -> int:
         s, weight, saturation = self.system.infectivities[r]
         stay = self.stays[s]
         if saturation is None:
             return self._weighted(s, weight)
-        first = self.size_signal[s] + 1 + len(stay.counted_exits) + len(stay.weights)
+        first = self.size_integral[s] + 1 + len(stay.counted_exits) + len(stay.weights)
         return first + stay.saturated.index(r)
 
     def _fed(self, flux: Flux) -> Targets:
-        """The inflows that a flux adds to. Within a family, it hands people on by itself."""
-        return () if flux.keep_age and flux.source in self.family_of else flux.targets
+        """The inflows that a flux adds to. Within a clock group, it hands people on by itself."""
+        return () if flux.keep_age and flux.source in self.clock_group_of else flux.targets
 
     def _states(self, span: float) -> np.ndarray:
         # For each state, the fluxes in and then the fluxes out.
@@ -91,11 +102,11 @@ class Wiring:
 
         memories: dict[int, float] = {}
         for block in self.blocks:
-            memories |= dict.fromkeys(block.states, block.table.memory())
-        for family in self.families:
-            memories |= zip(family.states, family.memories().tolist(), strict=True)
+            memories |= dict.fromkeys(block.states, block.table.memory)
+        for clock_group in self.clock_groups:
+            memories |= zip(clock_group.states, clock_group.memories().tolist(), strict=True)
 
-        def memory(stay: Stay) -> float:
+        def memory(stay: StayPlan) -> float:
             if stay.aged:
                 return memories[stay.state]
             return 10 / max(sum(rate.constant or 0.0 for rate in stay.exit_rates), 1 / span)
@@ -105,11 +116,11 @@ class Wiring:
         return records(
             arrays.STATE,
             len(states),
-            signal=[self.size_signal[s] for s in states],
+            integral=[self.size_integral[s] for s in states],
             block=[self.block_of.get(s, -1) for s in states],
-            family=[self.family_of.get(s, -1) for s in states],
-            closes_family=[self.turn.get(s) == s for s in states],
-            modulated=[x.followed or (x.aged and bool(x.hazards)) for x in self.stays],
+            clock_group=[self.clock_group_of.get(s, -1) for s in states],
+            closes_clock_group=[self.turn.get(s) == s for s in states],
+            modulated=[x.followed or (x.aged and bool(x.modulated)) for x in self.stays],
             infected=[s in infected for s in states],
             self_renewing=[s in renewing for s in states],
             memory=[memory(stay) for stay in self.stays],
@@ -121,32 +132,32 @@ class Wiring:
 
     def _fluxes(self, forcings: dict[Rate, int]) -> np.ndarray:
         fluxes = self.fluxes
-        signals = [
+        integrals = [
             self._weighted(flux.source, flux.rate)
             if flux.source >= 0 and f not in self.stays[flux.source].counted_exits
             else -1
             for f, flux in enumerate(fluxes)
         ]
-        constants = np.array([1.0 if x.rate.constant is None else x.rate.constant for x in fluxes])
+        constants = np.array([flux.coefficient for flux in fluxes])
         items = records(
             arrays.FLUX,
             len(fluxes),
             source=[flux.source for flux in fluxes],
-            signal=signals,
+            integral=integrals,
             forcing=[forcings[flux.forcing] if flux.forcing else -1 for flux in fluxes],
-            moves=[flux.kind in ("transition", "infection") for flux in fluxes],
-            drive=1.0,
+            moves=[flux.moves_people for flux in fluxes],
+            environment=1.0,
             recorded_as=-1,
         )
         counted = [f for stay in self.stays for f in stay.counted_exits]
-        items["signal"][counted] = [
-            self.size_signal[stay.state] + 1 + e
+        items["integral"][counted] = [
+            self.size_integral[stay.state] + 1 + e
             for stay in self.stays
             for e in range(len(stay.counted_exits))
         ]
-        items["is_exit_channel"][counted], constants[counted] = True, 1.0
+        items["has_exit_kernel"][counted], constants[counted] = True, 1.0
         items["constant"], items["rate"] = constants, constants[:, None]
-        changing = [f for stay in self.stays for f in stay.hazards]
+        changing = [f for stay in self.stays for f in stay.modulated]
         items["recorded_as"][changing] = range(len(changing))
         steady = [f for stay in self.stays if not stay.aged for f in stay.exits]
         items["is_hazard"][changing + steady] = True
@@ -154,22 +165,24 @@ class Wiring:
 
     def _environment(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms of the pressures, and the unknowns of a step."""
-        crowds, fluxes = [among.states for among in self.system.denominators], self.fluxes
+        denominators, fluxes = [among.states for among in self.system.denominators], self.fluxes
         weighted = self.system.denominators
-        members = [self._weighted(s, weight) for crowd, weight in weighted for s in crowd]
-        # The first run is empty. It stands for the crowd -1, which is none.
-        crowd_starts = np.array(self._link(members, np.ones(len(members)), [0, *map(len, crowds)]))
+        members = [self._weighted(s, weight) for states, weight in weighted for s in states]
+        # The first run is empty. It stands for the denominator -1, which is none.
+        denominator_starts = np.array(
+            self._link(members, np.ones(len(members)), [0, *map(len, denominators)])
+        )
 
         pressures = {f: flux.pressure for f, flux in enumerate(fluxes) if flux.pressure is not None}
-        base = len(crowds) + 1
+        base = len(denominators) + 1
         codes = [p.infectivities * base + p.denominators + 1 for p in pressures.values()]
         distinct, index = np.unique(np.concatenate([np.empty(0, int), *codes]), return_inverse=True)
         terms = records(
             arrays.TERM,
             len(distinct),
-            signal=[self._reading(r) for r in (distinct // base).tolist()],
-            first_link=crowd_starts[distinct % base],
-            last_link=crowd_starts[distinct % base + 1],
+            integral=[self._infectivity(r) for r in (distinct // base).tolist()],
+            first_link=denominator_starts[distinct % base],
+            last_link=denominator_starts[distinct % base + 1],
         )
 
         weights = np.concatenate([np.empty(0), *(p.weights for p in pressures.values())])
@@ -186,7 +199,7 @@ class Wiring:
             len(order),
             flux=[*pressures, *fed_back, *backward],
             is_pressure=order < len(pressures),
-            is_drive=order < len(pressures) + len(fed_back),
+            is_environment=order < len(pressures) + len(fed_back),
             first_link=starts[:-1],
             last_link=starts[1:],
         )

@@ -7,18 +7,22 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.tolerances import (
+    ENDLESS,
+    ROUND_OFF,
+)
 from agemodels._solver.workspace import Workspace
 from agemodels._system.functions import Feedback, UserFunction
 
 
 class UserFunctions:
-    """Turns the pressures that a sweep has summed into drives. False if there is nothing to do."""
+    """Turns the pressures that a sweep has summed into the environment. False if it has no work."""
 
     def __init__(self, work: Workspace) -> None:
         self.work = work
         self.incidences: dict[UserFunction, list[int]] = {}
         feedbacks: dict[Feedback, list[tuple[int, int]]] = {}
-        for f, flux in enumerate(work.layout.fluxes):
+        for f, flux in enumerate(work.problem.fluxes):
             if flux.incidence:
                 self.incidences.setdefault(flux.incidence, []).append(f)
             if flux.feedback:
@@ -33,22 +37,27 @@ class UserFunctions:
     def apply(self) -> None:
         """Turn each pressure J into the force of infection f(S, J)/S, and apply the feedbacks."""
         network, stages = self.work.network, len(self.work.rule.integrate)
-        fluxes, signals = network.fluxes, network.signals["values"][:, 1 : 1 + stages]
-        drives = fluxes["drive"][:, :stages]
+        fluxes, integrals = network.fluxes, network.integrals["values"][:, 1 : 1 + stages]
+        environment = fluxes["environment"][:, :stages]
         for incidence, own in self.incidences.items():
-            susceptible = signals[fluxes["signal"][own]] * fluxes["constant"][own, None]
-            susceptible, pressure = np.maximum(susceptible, 1e-100), np.maximum(drives[own], 0.0)
+            susceptible = integrals[fluxes["integral"][own]] * fluxes["constant"][own, None]
+            susceptible, pressure = (
+                np.maximum(susceptible, 1 / ENDLESS),
+                np.maximum(environment[own], 0.0),
+            )
             if math.isfinite(susceptible.sum() + pressure.sum()):
-                drives[own] = incidence(susceptible, pressure) / susceptible
+                environment[own] = incidence(susceptible, pressure) / susceptible
         self._negative.clear()
-        if self.feedbacks and math.isfinite((sizes := signals[network.states["signal"]].T).sum()):
+        if self.feedbacks and math.isfinite(
+            (sizes := integrals[network.states["integral"]].T).sum()
+        ):
             for feedback, (fed, groups) in self.feedbacks.items():
                 factors = feedback.raw(sizes)
                 if not math.isfinite(factors.sum()):
                     feedback(sizes)  # This raises, and says what is wrong.
                 if factors.min() < 0:
                     self._negative.append((feedback, sizes, factors))
-                drives[fed] *= factors.T[groups]
+                environment[fed] *= factors.T[groups]
 
     def check_accepted(self) -> None:
         """If a step has been accepted since the last check, refuse a negative feedback in it.
@@ -60,5 +69,5 @@ class UserFunctions:
             self._step_began = self.work.now
             for feedback, sizes, factors in self._negative:
                 nearby = feedback.raw(sizes * (1 + self.work.step["tolerance"]))
-                if (factors + np.abs(nearby - factors) < -1e-15).any():
+                if (factors + np.abs(nearby - factors) < -2.5 * ROUND_OFF).any():
                     feedback(sizes)

@@ -7,22 +7,23 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._solver.blocks import Block
-from agemodels._solver.cohorts.family import Family
-from agemodels._solver.cohorts.initial import place_people
-from agemodels._solver.stays import Stay, sort_families, sort_stays
-from agemodels._solver.tables import forcing_table, pack
-from agemodels._solver.wiring import Wiring
+from agemodels._numerics.tolerances import SAME_STOP
+from agemodels._solver.assembly import Assembly
+from agemodels._solver.cohorts.clock_group import ClockGroup
+from agemodels._solver.convolution.blocks import Block
+from agemodels._solver.convolution.tables import forcing_table, pack
+from agemodels._solver.plan import StayPlan, plan_stays, sort_clock_groups
 from agemodels._system.periods import pulse_times
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 from agemodels._system.validation import refuse_late_arrivals
 
-_GENERATIONS = 4
-_MOST_STOPS_A_GENERATION = 64
+_GENERATIONS = 4  # each smooths a jump by one derivative, so the steps cope with later ones
+_MOST_STOPS_A_GENERATION = 64  # beyond these, a few refused steps cost less than stopping at each
+_MOST_PAIRS = 100_000  # of a time and a delay, that are worth forming
 
 
-class Layout:
+class Problem:
     """Everything about one simulation that does not depend on its steps.
 
     The tables are, in order: one for each block, and one for each forcing.
@@ -33,21 +34,25 @@ class Layout:
     ) -> None:
         self.system, self.initial, self.start, self.span = system, initial, start, span
         self.rtol = rtol
-        self.fluxes, self.stays = sort_stays(system)
-        alike: dict[Hashable, list[Stay]] = {}
+        self.fluxes, self.stays = plan_stays(system)
+        alike: dict[Hashable, list[StayPlan]] = {}
         for stay in self.stays:
             if stay.aged and not stay.followed:
                 alike.setdefault(stay.signature(), []).append(stay)
         self.blocks = [Block(system, stays, initial, span, rtol) for stays in alike.values()]
         self.block_of = {s: b for b, block in enumerate(self.blocks) for s in block.states}
-        members = sort_families(system, self.stays)
-        self.families = [Family(system, stays, initial, span, rtol) for stays in members]
-        self.starts = [place_people(f, initial._sizes[f.states], rtol) for f in self.families]
-        self.family_of = {s: k for k, family in enumerate(self.families) for s in family.states}
+        members = sort_clock_groups(system, self.stays)
+        self.clock_groups = [ClockGroup(system, stays, initial, span, rtol) for stays in members]
+        self.starts = [own.initial_cells(initial._sizes, rtol) for own in self.clock_groups]
+        self.clock_group_of = {
+            s: k for k, clock_group in enumerate(self.clock_groups) for s in clock_group.states
+        }
         # What no choice of steps can remove
-        self.error = sum(b.error for b in self.blocks) + sum(f.error for f in self.families)
-        if self.families:
-            refuse_late_arrivals(system, {s: initial._profile(s).oldest for s in self.family_of})
+        self.error = sum(b.error for b in self.blocks) + sum(f.error for f in self.clock_groups)
+        if self.clock_groups:
+            refuse_late_arrivals(
+                system, {s: initial._profile(s).oldest for s in self.clock_group_of}
+            )
 
         tables = [block.table for block in self.blocks]
         self.first_forcing = len(tables)
@@ -55,24 +60,25 @@ class Layout:
         table_of = {rate: len(tables) + k for k, rate in enumerate(forcings)}
         tables += [forcing_table(forcing, start, span) for forcing in forcings]
         self.tables = pack(tables, [len(block.states) for block in self.blocks])
-        self.network = Wiring(
-            system, self.fluxes, self.stays, self.blocks, self.families, table_of, span
+        self.network = Assembly(
+            system, self.fluxes, self.stays, self.blocks, self.clock_groups, table_of, span
         ).network
 
         self.pulses = pulse_times(system, start, span)
         aged = [(_breaks(block), block.profiles) for block in self.blocks]
-        aged += [(family.breaks, family.profiles) for family in self.families]
+        aged += [(clock_group.breaks, clock_group.profiles) for clock_group in self.clock_groups]
         self.delays = _joined(breaks for breaks, _ in aged)
         jumps = [np.array([0.0, *(time for time, _ in self.pulses)])]
         jumps += [_initial_jumps(breaks, profiles) for breaks, profiles in aged]
         jumps += [table.breaks for table in tables[self.first_forcing :]]
-        self.stops = self.echoes(_joined(jumps))
+        self.stops = self.propagated(_joined(jumps))
 
-    def echoes(self, times: Array) -> Array:
+    def propagated(self, times: Array) -> Array:
         """`times`, and the later ones at which a jump then is felt again, a delay at a time."""
         found = newest = times[times < self.span]
+        # Propagated breakpoints, as for delay equations (Bellen and Zennaro, 2003, chapter 2)
         for generation in range(_GENERATIONS if self.delays.size else 0):
-            if generation and newest.size * self.delays.size > 100_000:
+            if generation and newest.size * self.delays.size > _MOST_PAIRS:
                 break
             sums = (newest[:, None] + self.delays).ravel()
             newest = distinct(sums[sums < self.span])
@@ -95,8 +101,10 @@ def _initial_jumps(breaks: Array, profiles: Sequence[Profile]) -> Array:
         return breaks
     ages = _joined(np.append(p.breaks, p.cohorts[:, 0]) for p in profiles)
     ages = ages[ages > 0]
-    times = (breaks[:, None] - ages).ravel() if breaks.size * ages.size < 1e6 else breaks
-    times = distinct(times[times > 1e-11 * breaks[-1]])
+    times = (
+        (breaks[:, None] - ages).ravel() if breaks.size * ages.size < 10 * _MOST_PAIRS else breaks
+    )
+    times = distinct(times[times > SAME_STOP * breaks[-1]])
     return times if times.size <= 4 * max(breaks.size, ages.size, 64) else breaks
 
 
@@ -105,7 +113,7 @@ def distinct(times: Array) -> Array:
     if times.size < 2:
         return times
     ordered = np.sort(times)
-    return ordered[np.append(np.diff(ordered) > 1e-12 * ordered[1:], True)]
+    return ordered[np.append(np.diff(ordered) > SAME_STOP / 10 * ordered[1:], True)]
 
 
 def _joined(parts: Iterable[Array | Sequence[float]]) -> Array:

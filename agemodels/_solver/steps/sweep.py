@@ -1,12 +1,13 @@
 """One sweep through the states: given its environment, the model is linear.
 
-The environment is the *drive* of each flux: its force of infection, times its feedback. With that
-fixed, a flux is hazard · signal, and each state is solved by itself, in order, at the stages.
+The environment is the *multiplier* of each flux: its force of infection, times its feedback. With
+that fixed, a flux is hazard · integral, and each state is solved by itself, in order, at the
+stages.
 
     Without ages:   X′ = inflow − loss · X, by Radau collocation.
     With ages:      y(t) = D(t) ∫ K(a) (inflow / D)(t − a) da,   D(t) = exp(−∫ loss),
 
-since a hazard that ignores age thins all cohorts alike. The new sizes then give new drives.
+since a hazard that ignores age thins all cohorts alike. The new sizes then give new multipliers.
 """
 
 from __future__ import annotations
@@ -16,16 +17,24 @@ import math
 import numpy as np
 
 from agemodels._numerics.callbacks import ask_python
+from agemodels._numerics.compiled import add_product, fill, row_times
 from agemodels._numerics.jit import jit
-from agemodels._solver.arrays import SOLVE_FAMILY, USER_FUNCTIONS, Item, Network, Tables
-from agemodels._solver.compiled.history import TINY
-from agemodels._solver.compiled.polynomials import add_product, fill, row_times
+from agemodels._numerics.tolerances import (
+    NO_ONE,
+)
+from agemodels._solver.arrays import (
+    SOLVE_CLOCK_GROUP,
+    USER_FUNCTIONS,
+    FluxNetwork,
+    Item,
+    PackedTables,
+)
 
 
 @jit
-def _solve_memoryless(step: Item, scratch: Item, state: Item, signal: Item) -> None:
+def _solve_memoryless(step: Item, scratch: Item, state: Item, integral: Item) -> None:
     """With the change x since the start, (differentiate + width · loss) x = width · X′(start)."""
-    stages, matrix, change, sizes = step.stages, scratch.matrix, scratch.first, signal.values
+    stages, matrix, change, sizes = step.stages, scratch.matrix, scratch.first, integral.values
     decays = False
     for i in range(stages):
         change[i] = step.width * (state.inflow[i] - state.loss[i] * sizes[0])
@@ -57,7 +66,7 @@ def _solve_memoryless(step: Item, scratch: Item, state: Item, signal: Item) -> N
 
 @jit
 def _solve_aged(
-    step: Item, scratch: Item, channels: np.ndarray, signals: np.ndarray, block: Item, state: Item
+    step: Item, scratch: Item, kernels: np.ndarray, integrals: np.ndarray, block: Item, state: Item
 ) -> None:
     stages, own, left = step.stages, scratch.first, scratch.second
     for i in range(stages):
@@ -66,44 +75,46 @@ def _solve_aged(
             left[i] = math.exp(-step.width * row_times(step.integrate, i, state.loss, stages))
         state.discounted[i] = state.inflow[i] / left[i]
     state.discount = left[stages - 1]
-    for c in range(block.channels):
-        signal = signals[state.signal + c]
+    for c in range(block.kernels):
+        integral = integrals[state.integral + c]
         fill(own, 0.0)
-        add_product(state.discounted, channels[block.first_channel + c].response, 1.0, own)
+        add_product(state.discounted, kernels[block.first_kernel + c].response, 1.0, own)
         for i in range(stages):
-            signal.values[i + 1] = left[i] * (signal.inherited[i] + own[i])
+            integral.values[i + 1] = left[i] * (integral.inherited[i] + own[i])
 
 
 @jit
-def _sum_pressures(step: Item, network: Network) -> None:
-    """J = Σ weight · signal / crowd. A drive that is only a feedback starts from 1."""
-    links, signals, terms = network.links, network.signals, network.terms
+def _sum_pressures(step: Item, network: FluxNetwork) -> None:
+    """J = Σ weight · integral / denominator. A multiplier that is only a feedback starts from 1."""
+    links, integrals, terms = network.links, network.integrals, network.terms
     for t in range(len(terms)):
         term = terms[t]
         for i in range(step.stages):
             among = 1.0 if term.first_link == term.last_link else 0.0
             for k in range(term.first_link, term.last_link):
-                among += signals[links[k].to].values[i + 1]
-            term.values[i] = signals[term.signal].values[i + 1] / among if among > TINY else 0.0
+                among += integrals[links[k].to].values[i + 1]
+            term.values[i] = (
+                integrals[term.integral].values[i + 1] / among if among > NO_ONE else 0.0
+            )
     for u in range(len(network.unknowns)):
         unknown = network.unknowns[u]
-        if unknown.is_drive:
-            drive = network.fluxes[unknown.flux].drive
-            fill(drive, 0.0 if unknown.is_pressure else 1.0)
+        if unknown.is_environment:
+            environment = network.fluxes[unknown.flux].environment
+            fill(environment, 0.0 if unknown.is_pressure else 1.0)
             for k in range(unknown.first_link, unknown.last_link):
                 weight, values = links[k].weight, terms[links[k].to].values
                 for i in range(step.stages):
-                    drive[i] += weight * values[i]
+                    environment[i] += weight * values[i]
 
 
 @jit
-def sweep(step: Item, scratch: Item, tables: Tables, network: Network) -> None:
-    """Update the states in order, given the drives and the fluxes that feed an earlier state."""
-    stages, fluxes, links, signals = step.stages, network.fluxes, network.links, network.signals
+def sweep(step: Item, scratch: Item, tables: PackedTables, network: FluxNetwork) -> None:
+    """Update the states in order, given the environment and the flows into earlier states."""
+    stages, fluxes, links, integrals = step.stages, network.fluxes, network.links, network.integrals
     for f in range(len(fluxes)):
         flux = fluxes[f]
         for i in range(stages):
-            flux.hazard[i] = flux.rate[i] * flux.drive[i]
+            flux.hazard[i] = flux.rate[i] * flux.environment[i]
         for i in range(stages if flux.source < 0 else 0):
             flux.flow[i] = flux.hazard[i]
     for s in range(len(network.states)):
@@ -118,18 +129,18 @@ def sweep(step: Item, scratch: Item, tables: Tables, network: Network) -> None:
             flux = fluxes[links[k].to]
             for i in range(stages if flux.is_hazard else 0):
                 state.loss[i] += flux.hazard[i]
-        if state.family >= 0:
-            # Asked through Python, so that a model without families never compiles them.
-            if state.closes_family:
-                ask_python(step.key, SOLVE_FAMILY, state.family)
+        if state.clock_group >= 0:
+            # Asked through Python, so that a model without clock groups never compiles them.
+            if state.closes_clock_group:
+                ask_python(step.key, SOLVE_CLOCK_GROUP, state.clock_group)
             continue
         if state.block < 0:
-            _solve_memoryless(step, scratch, state, signals[state.signal])
+            _solve_memoryless(step, scratch, state, integrals[state.integral])
         else:
-            _solve_aged(step, scratch, tables.channels, signals, tables.blocks[state.block], state)
+            _solve_aged(step, scratch, tables.kernels, integrals, tables.blocks[state.block], state)
         for k in range(state.first_out, state.last_out):
             flux = fluxes[links[k].to]
-            values = signals[flux.signal].values
+            values = integrals[flux.integral].values
             for i in range(stages):
                 flux.flow[i] = flux.hazard[i] * values[i + 1]
     _sum_pressures(step, network)

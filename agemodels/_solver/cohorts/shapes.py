@@ -1,6 +1,6 @@
-"""The functions of age of a family, as polynomials on as few pieces as the tolerance allows.
+"""The functions of age of a clock group, as polynomials on as few pieces as the tolerance allows.
 
-Every piece that a line crosses costs a Radau step. So the functions are first resolved to
+Every piece that a subcell crosses costs a Radau step. So the functions are first resolved to
 round-off, and runs of those fine pieces are then replaced by their projection onto one polynomial.
 A projection keeps the integral, which is what counts beside a singularity.
 """
@@ -20,15 +20,19 @@ from agemodels._numerics.polynomials import (
     TO_COEFFICIENTS,
     gauss_points,
 )
-from agemodels._solver.stays import LAST_SLIVER
+from agemodels._numerics.tolerances import FOREVER, SAME_POINT
+from agemodels._solver.plan import LAST_SLIVER
 from agemodels._system.rates import Rate, WaitingTime
 from agemodels._system.tables import Survey, survey, survival_noise
 
-_STEP_TERMS, _STEP_SLACK = 10, 300.0
+_SHARE_OF_RTOL, _LOOSEST = 1e-3, 1e-7  # no pass can see this error, since all share the shapes
+_STEP_TERMS, _STEP_SLACK = 10, 300.0  # a step's terms must fit too, though that much less well
+_CHANCE_NOISE = 1e-14  # the round-off in a chance of having left
+_TAIL_ERROR = 1e-2  # the relative error that even a negligible tail is held to
 _NORMS = 2 * np.arange(TERMS) + 1.0
 
 
-class Mesh(NamedTuple):
+class ShapeTable(NamedTuple):
     """`series` is (pieces, rates, TERMS). `error` is what no choice of steps can remove."""
 
     edges: Array
@@ -37,7 +41,7 @@ class Mesh(NamedTuple):
     error: float
 
 
-class Reach(NamedTuple):
+class AgeLimit(NamedTuple):
     """How far the ages go: to `limit`, or until the `common` exits leave none of the `oldest`."""
 
     limit: float
@@ -45,13 +49,13 @@ class Reach(NamedTuple):
     common: Sequence[Rate]
 
 
-def build_mesh(
+def tabulate_shapes(
     rates: Sequence[Rate],
     hazards: Sequence[Rate],
     events: Sequence[float],
-    reach: Reach,
-    tolerance: float,
-) -> Mesh:
+    reach: AgeLimit,
+    rtol: float,
+) -> ShapeTable:
     """Tabulate `rates`. The pieces also resolve the survival under each of `hazards`."""
     found = survey(
         rates, [[(1.0, rate) for rate in reach.common]], reach.limit, reach.oldest, events
@@ -59,21 +63,21 @@ def build_mesh(
     # The end of a bounded support gives way to the deadline just before it.
     ends = np.setdiff1d([rate.end for rate in rates], events)
     found = found._replace(breaks=np.setdiff1d(found.breaks, ends))
-    fine, breaks, error = found.resolve(_Sampler(rates, hazards, found), found.plain_grid())
+    fine, breaks, error = found.resolve(_ShapeSampler(rates, hazards, found), found.plain_grid())
 
-    edges, end = fine.edges, found.end
+    edges, end, tolerance = fine.edges, found.end, min(_SHARE_OF_RTOL * rtol, _LOOSEST)
     joiner = _Joiner(edges, fine.values, len(rates), reach.common, tolerance)
-    stops = np.searchsorted(edges, np.append(breaks, end) * (1 - 1e-13))
+    stops = np.searchsorted(edges, np.append(breaks, end) * (1 - SAME_POINT))
     firsts, series = [0], []
     for stop in stops.tolist():
         while firsts[-1] < stop:
             last, coefficients = joiner.longest(firsts[-1], stop)
             firsts.append(last)
             series.append(coefficients[: len(rates)])
-    return Mesh(edges[firsts], np.array(series), edges[stops[:-1]], error + tolerance)
+    return ShapeTable(edges[firsts], np.array(series), edges[stops[:-1]], error + tolerance)
 
 
-class _Sampler:
+class _ShapeSampler:
     """Evaluates the rates, and then the chance of having left by each hazard."""
 
     def __init__(self, rates: Sequence[Rate], hazards: Sequence[Rate], found: Survey) -> None:
@@ -82,16 +86,16 @@ class _Sampler:
 
     def __call__(self, ages: Array) -> tuple[Array, Array]:
         values = np.empty((len(self.rates) + len(self.hazards), *ages.shape))
-        noise = np.full(values.shape[:2], 1e-14)
-        folds = {rate: rate.cumulative(ages) for rate in self.hazards}
+        noise = np.zeros(values.shape[:2])
+        hazard = {rate: rate.cumulative(ages) for rate in self.hazards}
         for k, rate in enumerate(self.rates):
             values[k], noise[k] = rate(ages), self.noise(rate)
             if isinstance(rate, WaitingTime):
                 values[k, ages > rate.end * (1 - LAST_SLIVER)] = 0.0
-                noise[k] = values[k].max(axis=1) * survival_noise(folds[rate][:, 0])
+                noise[k] = values[k].max(axis=1) * survival_noise(hazard[rate][:, 0])
         for k, rate in enumerate(self.hazards, len(self.rates)):
-            values[k] = -np.expm1(-folds[rate])
-            noise[k] = 1e-14 if rate.end == math.inf else 2 * LAST_SLIVER
+            values[k] = -np.expm1(-hazard[rate])
+            noise[k] = _CHANCE_NOISE if rate.end == math.inf else 2 * LAST_SLIVER
         return values, noise
 
 
@@ -135,7 +139,7 @@ class _Joiner:
             slack = loosened * self.slack
             if first and terms == TERMS:
                 # A far tail stays roughly right, because in a trough it may be all that infects.
-                slack = np.minimum(slack, 1e-2 * masses.sum(axis=1) + 1e-200)
+                slack = np.minimum(slack, _TAIL_ERROR * masses.sum(axis=1) + 1 / FOREVER)
             if not np.all(np.maximum(excess, 0.0).sum(axis=1) <= slack):
                 return None
         return series

@@ -1,6 +1,6 @@
 """The age integrals of a block, as a linear function of the inflow during one step.
 
-With the inflow b and a kernel K, a signal is y(t) = ∫ K(a) b(t − a) da. At stage i of a step,
+With the inflow b and a kernel K, an integral is y(t) = ∫ K(a) b(t − a) da. At stage i of a step,
 
     y(tᵢ) = inherited[i] + Σⱼ b(tⱼ) · response[j, i].
 
@@ -8,7 +8,7 @@ With the inflow b and a kernel K, a signal is y(t) = ∫ K(a) b(t − a) da. At 
 polynomial b through its values at the stages. Neither changes while the step is being solved.
 
 The kernel of an exit is the chance of still leaving by it. The number who have left by it is then
-what has entered that signal less what is still in it, and its derivative is the flow. So a
+what has entered that integral less what is still in it, and its derivative is the flow. So a
 compartment hands on exactly what it loses.
 """
 
@@ -19,11 +19,7 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._numerics.jit import jit
-from agemodels._numerics.polynomials import TERMS
-from agemodels._solver.arrays import History, Item, Tables
-from agemodels._solver.compiled.lookup import matters, piece_at, value_at, window
-from agemodels._solver.compiled.polynomials import (
+from agemodels._numerics.compiled import (
     add_product,
     fill,
     row_times,
@@ -33,24 +29,34 @@ from agemodels._solver.compiled.polynomials import (
     weigh_nodes,
     weigh_powers,
 )
+from agemodels._numerics.jit import jit
+from agemodels._numerics.polynomials import TERMS
+from agemodels._numerics.tolerances import (
+    NO_ONE,
+    OVERFLOW,
+    ROUND_OFF,
+    UNDERFLOW,
+)
+from agemodels._solver.arrays import History, Item, PackedTables
+from agemodels._solver.convolution.lookup import matters, piece_at, value_at, window
 
-TINY = 1e-290
+_ROUNDINGS = 20 * ROUND_OFF  # in a sum over the whole history
 
 
 @jit
 def set_negligible(
-    step: Item, channels: np.ndarray, people: np.ndarray, signals: np.ndarray, block: Item, j: int
+    step: Item, kernels: np.ndarray, people: np.ndarray, integrals: np.ndarray, block: Item, j: int
 ) -> None:
-    """The kernel values below which cell j no longer shows in any signal of its block."""
-    for c in range(block.channels):
-        least = 1e300
+    """The kernel values below which cell j no longer shows in any integral of its block."""
+    for c in range(block.kernels):
+        least = OVERFLOW
         for m in range(block.members):
             series = people[block.first_member + m, j].series
             amount = abs(series[0]) + abs(series[1]) + abs(series[2])
-            if amount > TINY:
-                level = abs(signals[block.first_signal + m * block.channels + c].start)
-                least = min(least, (step.negligible * level + 1e-305) / amount)
-        channels[block.first_channel + c].negligible = least
+            if amount > NO_ONE:
+                level = abs(integrals[block.first_integral + m * block.kernels + c].start)
+                least = min(least, (step.negligible * level + UNDERFLOW) / amount)
+        kernels[block.first_kernel + c].negligible = least
 
 
 @jit
@@ -63,11 +69,11 @@ def _ages(step: Item, cell: Item, i: int) -> tuple[float, float]:
 
 @jit
 def _add_directly(
-    step: Item, scratch: Item, tables: Tables, signals: np.ndarray, block: Item, cell: Item,
+    step: Item, scratch: Item, tables: PackedTables, integrals: np.ndarray, block: Item, cell: Item,
     people: Array,
 ) -> None:  # fmt: skip
-    """Add a cell to the signals of a block with one member, for which moments would not pay."""
-    pieces, rows, channels = tables.pieces, tables.rows, tables.channels
+    """Add a cell to the integrals of a block with one member, for which moments would not pay."""
+    pieces, rows, kernels = tables.pieces, tables.rows, tables.kernels
     uncut, youngest, oldest = scratch.first, scratch.second, scratch.third
     weigh_nodes(people, -1.0, 1.0, uncut)
     has_powers = to_powers(people, scratch.powers)
@@ -79,7 +85,7 @@ def _add_directly(
         if low > oldest[step.stages]:
             break
         scale = math.exp(cell.log_scale + piece.log_scale)
-        if not matters(rows, channels, block, k, scale):
+        if not matters(rows, kernels, block, k, scale):
             break
         for i in range(step.stages + 1):
             young, old = youngest[i], oldest[i]
@@ -96,14 +102,16 @@ def _add_directly(
                 factor = scale * (stop - start) * share
             middle = ((start - low) + (stop - low)) / (high - low) - 1
             half = (start - stop) / (high - low)
-            for c in range(block.channels):
-                powers = rows[block.first_row + k * block.channels + c].powers
+            for c in range(block.kernels):
+                powers = rows[block.first_row + k * block.kernels + c].powers
                 total = sum_at_nodes(powers, middle, half, weighted)
-                signals[block.first_signal + c].values[i] += factor * total
+                integrals[block.first_integral + c].values[i] += factor * total
 
 
 @jit
-def _stage_moments(step: Item, scratch: Item, tables: Tables, block: Item, cell: Item) -> None:
+def _stage_moments(
+    step: Item, scratch: Item, tables: PackedTables, block: Item, cell: Item
+) -> None:
     """The moments of each kernel over a cell, at every node of the step."""
     is_cohort = cell.entered_from == cell.entered_to
     beside = (step.now - cell.entered_from) + step.width / 2
@@ -111,35 +119,35 @@ def _stage_moments(step: Item, scratch: Item, tables: Tables, block: Item, cell:
         young, old = _ages(step, cell, i)
         if not is_cohort:
             window(tables, scratch, block, young, old, old - young, cell.log_scale)
-        for c in range(block.channels):
-            channel = tables.channels[block.first_channel + c]
+        for c in range(block.kernels):
+            kernel = tables.kernels[block.first_kernel + c]
             if is_cohort:
-                channel.moments[0] = value_at(tables, block, c, young, beside, cell.log_scale)
+                kernel.moments[0] = value_at(tables, block, c, young, beside, cell.log_scale)
             for k in range(TERMS):
-                channel.staged[k * TERMS + i] = channel.moments[k]
+                kernel.staged[k * TERMS + i] = kernel.moments[k]
 
 
 @jit
 def inherit(
-    step: Item, scratch: Item, tables: Tables, history: History, signals: np.ndarray, b: int
+    step: Item, scratch: Item, tables: PackedTables, history: History, integrals: np.ndarray, b: int
 ) -> None:
     """Integrate the kernels of block b over its history, at every node of the step."""
-    block, people, channels = tables.blocks[b], history.people, tables.channels
-    for offset in range(block.members * block.channels):
-        fill(signals[block.first_signal + offset].values, 0.0)
+    block, people, kernels = tables.blocks[b], history.people, tables.kernels
+    for offset in range(block.members * block.kernels):
+        fill(integrals[block.first_integral + offset].values, 0.0)
     for j in range(history.counts[b]):
         cell = history.cells[b, j]
-        set_negligible(step, channels, people, signals, block, j)
+        set_negligible(step, kernels, people, integrals, block, j)
         if block.members == 1 and cell.entered_from < cell.entered_to:
             series = people[block.first_member, j].series
-            _add_directly(step, scratch, tables, signals, block, cell, series)
+            _add_directly(step, scratch, tables, integrals, block, cell, series)
             continue
         _stage_moments(step, scratch, tables, block, cell)
         for m in range(block.members):
             series = people[block.first_member + m, j].series
-            for c in range(block.channels):
-                signal = signals[block.first_signal + m * block.channels + c]
-                add_product(series, channels[block.first_channel + c].staged, 1.0, signal.values)
+            for c in range(block.kernels):
+                integral = integrals[block.first_integral + m * block.kernels + c]
+                add_product(series, kernels[block.first_kernel + c].staged, 1.0, integral.values)
 
 
 @jit
@@ -154,36 +162,38 @@ def _to_flow(step: Item, passed: Array, noise: float, out: Array) -> None:
 
 
 @jit
-def prepare(step: Item, scratch: Item, tables: Tables, signals: np.ndarray, block: Item) -> None:
-    """After `inherit`, write each signal of a block as inherited + inflow @ response."""
-    stages, width, channels = step.stages, step.width, tables.channels
+def prepare(
+    step: Item, scratch: Item, tables: PackedTables, integrals: np.ndarray, block: Item
+) -> None:
+    """After `inherit`, write each integral of a block as inherited + inflow @ response."""
+    stages, width, kernels = step.stages, step.width, tables.kernels
     passed, flow = scratch.first, scratch.second
-    for offset in range(block.channels * block.members):
-        signal = signals[block.first_signal + offset]
-        signal.start = signal.values[0]
+    for offset in range(block.kernels * block.members):
+        integral = integrals[block.first_integral + offset]
+        integral.start = integral.values[0]
         for i in range(stages):
-            signal.inherited[i] = signal.values[i + 1]
-            passed[i] = signal.start - signal.values[i + 1]
-        if 0 < offset % block.channels <= block.exits:
-            _to_flow(step, passed, 8e-15 * abs(signal.start), signal.inherited)
-    for c in range(block.channels):
-        channels[block.first_channel + c].negligible = -1.0
+            integral.inherited[i] = integral.values[i + 1]
+            passed[i] = integral.start - integral.values[i + 1]
+        if 0 < offset % block.kernels <= block.exits:
+            _to_flow(step, passed, _ROUNDINGS * abs(integral.start), integral.inherited)
+    for c in range(block.kernels):
+        kernels[block.first_kernel + c].negligible = -1.0
     for i in range(stages):
         reach = step.nodes[i + 1] * width
         window(tables, scratch, block, reach - width, reach, width, 0.0)
-        for c in range(block.channels):
-            channel = channels[block.first_channel + c]
+        for c in range(block.kernels):
+            kernel = kernels[block.first_kernel + c]
             for j in range(stages):
                 total = 0.0
                 for k in range(stages):
-                    total += channel.moments[k] * step.to_series[k, j]
-                channel.response[j * TERMS + i] = width * total
+                    total += kernel.moments[k] * step.to_series[k, j]
+                kernel.response[j * TERMS + i] = width * total
     for c in range(1, 1 + block.exits):
-        response = channels[block.first_channel + c].response
+        response = kernels[block.first_kernel + c].response
         entering = width * value(tables.rows[block.first_row + c].series, -1.0)
         for j in range(stages):
             for i in range(stages):
                 passed[i] = entering * step.integrate[i, j] - response[j * TERMS + i]
-            _to_flow(step, passed, 1e-15 * entering, flow)
+            _to_flow(step, passed, 2.5 * ROUND_OFF * entering, flow)
             for i in range(stages):
                 response[j * TERMS + i] = flow[i]

@@ -1,0 +1,144 @@
+"""Where two features meet, against closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import agemodels as am
+from agemodels import Death, Fixed, Infection, Inflow, Model, Move, Piecewise, Transition
+
+BIRTHS = [Inflow("S", 20), Death(0.02), Transition("I", None, 0.1)]
+
+
+@pytest.mark.parametrize(
+    "contagion",
+    [
+        Infection("S", "I", by={"I": 5e-4}, incidence=lambda S, J: S * J / (1 + 100 * J)),
+        Infection("S", "I", by={"I": 5e-4}, saturation=lambda u: u / (1 + u)),
+        Transition(
+            "S", "I", 5e-4, feedback=lambda n: n["I"] / (1 + 0.05 * n["I"]), new_generation=True
+        ),
+    ],
+)
+def test_a_case_at_an_endemic_equilibrium_replaces_itself(contagion):
+    model = Model(["S", "I"], [*BIRTHS, contagion])
+    (state,) = model.endemic()
+    assert model.r0() == pytest.approx(0.5 / 0.12, 1e-9)
+    assert model.r0(at=state) == pytest.approx(1, 1e-9)
+    assert model.growth_rate(at=state) == pytest.approx(0, abs=1e-10)
+
+
+def test_a_held_population_transmits_as_its_cases_do():
+    saturating = Infection("S", "I", by={"I": 5e-4}, incidence=lambda S, J: S * J / (1 + 100 * J))
+    found = Model(["S", "I"], [*BIRTHS, saturating]).r0(at={"S": 800, "I": 60})
+    assert found == pytest.approx(5e-4 * 800 / 4 / 0.12, 1e-12)
+
+
+def quarantine(reads, *others, groups=None):
+    flows = [
+        Infection("S", "I", by={"I": 0.5, "Q": 0.1}),
+        Transition("I", "S", 1),
+        Transition("Q", "S", 1),
+        Transition("I", "Q", 1, feedback=lambda n: n[reads] / (1 + n[reads])),
+    ]
+    return Model(list("SIQR"), [*flows, *others], groups)
+
+
+def test_a_state_that_a_feedback_reads_is_not_infected():
+    assert quarantine("S").growth_rate(population={"S": 1}) == pytest.approx(-1 + 0.05**0.5, 1e-10)
+    patches = quarantine("S", Move([[0, 1], [1, 0]]), groups=2)
+    assert patches.r0(population={"S": 1}) == pytest.approx(0.55 / 1.5, 1e-10)
+    # The recovered leave slowly, but that is no decline of the infection.
+    recovered = quarantine("R", Transition("I", "R", 1), Transition("R", "S", 0.01))
+    assert recovered.growth_rate(population={"S": 1}) == pytest.approx(-1, 1e-10)
+
+
+def test_closed_hosts_may_drive_an_infection_themselves():
+    flows = [
+        Infection("S", "I", {"I": 3}),
+        Transition("I", "R", 1),
+        Transition("R", "S", 1),
+        Infection("R", "I", {"S": 0.2}),
+    ]
+    opened = Model(list("SIR"), [*flows, Inflow("S", 1e-9), Death(1e-9)])
+    assert Model(list("SIR"), flows).r0(population={"S": 1}) == pytest.approx(opened.r0(), 1e-7)
+
+
+def test_contagion_by_a_feedback_is_followed_through_a_trough():
+    def run(contagion):
+        flows = [Inflow("S", 0.002), Death(0.002), Transition("I", None, 1), contagion]
+        return Model(["S", "I"], flows).simulate({"S": 1, "I": 1e-3}, 1000)["S"]
+
+    marked = Transition("S", "I", 3, feedback=lambda n: n["I"], new_generation=True)
+    assert_allclose(run(marked), run(Infection("S", "I", by={"I": 3})), atol=1e-6)
+
+
+@pytest.mark.parametrize("keep_age", [True, False])
+@pytest.mark.parametrize(
+    ("ages", "susceptible"), [([5, 6], 1.0), ([0.2, 0.7], 0.4), ([0.5, 2.5], 0.85)]
+)
+def test_a_given_population_keeps_its_ages(keep_age, ages, susceptible):
+    if keep_age:
+        vaccination = Transition("S", {"V": 0.6, "S": 0.4}, Fixed(1), keep_age=True)
+    else:  # The same share, for those younger than 0.8.
+        vaccination = Transition("S", "V", Piecewise([0.8, 1], [-5 * np.log(0.4)]))
+        if ages[0] < 1 < ages[1]:
+            susceptible = (0.3 * 0.4 + 0.6 / (-5 * np.log(0.4)) + 1.5) / 2
+    flows = [
+        vaccination,
+        Infection("S", "I", by={"I": 3}, keep_age=keep_age),
+        Transition("I", "S", 1, keep_age=keep_age),
+    ]
+    model, people = Model(list("SVI"), flows), {"S": Piecewise(ages, [1 / np.ptp(ages)])}
+    assert model.r0(population=people) == pytest.approx(3 * susceptible, 1e-9)
+    settled = model.disease_free(population=people)
+    assert model.disease_free(population=settled)["S"] == pytest.approx(susceptible, 1e-9)
+    if keep_age:
+        (state,) = model.endemic(population=people)
+        assert [state["S"], state["V"]] == pytest.approx([1 / 3, 1 - susceptible], abs=1e-9)
+
+
+def test_those_too_old_to_leave_stay_though_all_entrants_do():
+    flows = [Transition("S", "V", Fixed(1), keep_age=True), Transition("V", "R", Fixed(2))]
+    state = Model(list("SVR"), flows).disease_free(population={"S": Piecewise([0, 4], [1])})
+    assert [state[name] for name in "SVR"] == pytest.approx([3, 0, 1], abs=1e-9)
+
+
+@pytest.mark.parametrize("back", [0, 1, 1e4])
+@pytest.mark.parametrize("life", [stats.lomax(1.2), stats.lognorm(3), stats.fisk(1.5)])
+def test_a_heavy_tail_on_a_kept_clock(life, back):
+    flows = [
+        Infection("S", "I", by={"I": 1, "Q": 1}),
+        Death(life, of=["I", "Q"]),
+        Transition("I", "Q", 1, keep_age=True),
+        Transition("Q", "I", back, keep_age=True),
+    ]
+    assert Model(list("SIQ"), flows).r0(at={"S": 1}) == pytest.approx(life.mean(), 1e-9)
+
+
+def test_a_tail_without_a_mean_is_still_infinite():
+    flows = [
+        Infection("S", "I", by={"Q": 1}),
+        Death(stats.lomax(0.9), of=["I", "Q"]),
+        Transition("I", "Q", 1, keep_age=True),
+    ]
+    with pytest.raises(ValueError, match="R0 is infinite"):
+        Model(list("SIQ"), flows).r0(at={"S": 1})
+
+
+@pytest.mark.parametrize("immunity", [1, 10, 15])
+def test_the_root_of_a_conservation_law_is_exactly_0(immunity):
+    flows = [
+        Infection("S", "I", by={"I": 0.6}),
+        Transition("I", "R", 0.2),
+        Transition("R", "S", Fixed(immunity)),
+    ]
+    (state,) = Model(list("SIR"), flows).endemic(population={"S": 1})
+    assert state.stable and state.eigenvalues(1)[0] == 0
+
+
+def test_travel_between_too_many_groups_is_refused():
+    model = am.Model(list("SIR"), [Move(1 - np.eye(2000)), Infection("S", "I", {"I": 1})], 2000)
+    with pytest.raises(ValueError, match="GiB"):
+        model.r0(at={"S": 1})
