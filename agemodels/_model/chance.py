@@ -1,15 +1,17 @@
-"""`Runs`, the result of `Model.sample`, and the checks on a request for them."""
+"""`Runs`, the result of `Model.sample`, and the checks on requests about chance."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agemodels._analysis.generations import Invasion
 from agemodels._language.forms import Array
 from agemodels._model.run import checked_request, simulate
+from agemodels._stochastic import branching
 from agemodels._stochastic.ages import refuse_what_needs_densities, whole_people
 from agemodels._system.state import Portable, State, as_state
 from agemodels._system.system import System
@@ -121,6 +123,34 @@ def sample(
     random = np.random.default_rng(seed)
     outcome = sampling.sample(system, initial, sizes, times, start, runs, random)
     return Runs(initial, times, start, seed, *outcome)
+
+
+def outbreak_probability(system: System, given: Any, invasion: Callable[[], Invasion]) -> float:
+    """Check the request, and describe the state that `r0` uses to the branching process."""
+    refuse_what_needs_densities(system, "outbreak_probability")
+    for flux in system.fluxes + system.pulses:
+        if flux.forcing or flux.is_pulse:
+            raise ValueError(
+                f"{system.names[flux.flow]} changes with time, and outbreak_probability needs a "
+                "time-invariant model. Use sample, and count the runs that take off."
+            )
+    cases = as_state(system, given, "cases")
+    counts = whole_people(system, cases, "cases", "{'I': 1}")
+    if not counts.any():
+        return 0.0
+    found = invasion()
+    linear, network, links = found.linear, found.network, found.network.links
+    background = branching.Background(
+        infected=found.infected,
+        occupied=linear.sizes > 0,
+        profile=linear.profile,
+        leaving=linear.environment,
+        arriving=linear.arriving,
+        kernels=list(zip(network.owner.tolist(), network.weights, strict=True)),
+        sensitivity=linear.sensitivity(),
+        exposures=list(zip(links.flux, links.target.tolist(), linear.exposure, strict=True)),
+    )
+    return branching.outbreak_probability(system, background, cases, counts)
 
 
 def _whole_number(value: Any, name: str, least: int) -> int:

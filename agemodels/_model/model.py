@@ -152,6 +152,21 @@ class Model:
         """
         return self._invasion(at, population).next_generation()
 
+    def outbreak_probability(self, cases: Any, at: Any = None, *, population: Any = None) -> float:
+        """The chance that an infection does not die out while cases are few. It is not sampled.
+
+        Parameters
+        ----------
+        cases : {name: whole number or density}
+            The first cases, such as ``{"I": 1}``. A number is that many people at age 0.
+        at, population : optional
+            The people that they meet, as in `r0`.
+        """
+        with showing_progress("outbreak_probability"):
+            return chance.outbreak_probability(
+                self._system, cases, lambda: self._invasion(at, population)
+            )
+
     def growth_rate(
         self, at: Any = None, *, population: Any = None, period: float | None = None
     ) -> float:
