@@ -159,12 +159,10 @@ def test_other_refusals():
 def test_the_module_agrees_with_the_notebook(notebook):
     here = notebook.here
     assert {name: getattr(here, name) for name in hepatitis_b.SYMBOLS} == hepatitis_b.SYMBOLS
-    assert hepatitis_b.r0() == pytest.approx(notebook.R0(here), rel=1e-10)
-    sizes = list(hepatitis_b.endemic().values())
-    assert sizes[:5] == pytest.approx(notebook.people(here, notebook.incidence(here)), rel=1e-10)
-    lam = -0.05 + 0.4j
-    assert hepatitis_b.characteristic(lam) == pytest.approx(notebook.left_of_5_3(here, lam) - 1)
-    at_endemic = notebook.residual_5_6("repaired", lam)
+    assert hepatitis_b.r0() == pytest.approx(notebook.value(here, notebook.R0), rel=1e-10)
+    lam, value = -0.05 + 0.4j, notebook.derived.value
+    assert hepatitis_b.characteristic(lam) == pytest.approx(-value(notebook.at_E0, lam))
+    at_endemic = value(notebook.left_of_5_6 - 1, lam, at=here.model.endemic()[0])
     assert hepatitis_b.characteristic(lam, at="endemic") == pytest.approx(at_endemic)
     models = hepatitis_b.model(), notebook.declare(here)
     ours, theirs = (model.simulate({"S": 500, "E": 50}, [0, 5], rtol=1e-8) for model in models)
@@ -208,13 +206,14 @@ def test_the_repaired_v2_is_the_volterra_function_of_the_ode(notebook):
     [
         ("c.beta4, V)", "c.beta4, 0)", "Proof of Theorem 6.2"),
         ("(c.mu + c.rho) * star", "(c.mu + c.p) * star", "Proof of Theorem 6.2"),
-        ("allowed = shift_constant(", "allowed = 1e-3 * shift_constant(", "Proposition 3.2"),
+        ("M_V + c.rho * c.capacity", "M_V + c.rho * c.capacity / 4", "Equation 3.5"),
         ("np.exp(-mu * t) * (Lambda", "np.exp(-2 * mu * t) * (Lambda", "Proposition 2.1"),
         ('"I1": c.gamma1_max * M', '"I1": 0.9 * c.gamma1_max * M', "Proposition 2.2"),
         ('"E": c.beta_bar * M**2', '"E": c.beta1_max * M**2', "Proposition 2.2"),
-        ("chronic = K[2] + K[1] * K[7]", "chronic = K[2] + K[7]", "Theorem 4"),
-        ("- A1 * A2 * c.Lambda", "+ A1 * A2 * c.Lambda", "Equation 4.6"),
-        ("z + c.p * r if", "z + c.p if", "Equation 5.6"),
+        ("K1(λ) * K7(λ)) * K4(λ)", "K7(λ)) * K4(λ)", "Section 4"),
+        ("(μ + p_) - A1 * A2 * Λ", "(μ + p_) + A1 * A2 * Λ", "Equation 4.6"),
+        ("repaired = cal_A1 * S0", "repaired = A1 * S0", "Equation 5.3"),
+        ("left_of_5_6 = (z + p_ * r)", "left_of_5_6 = (z + p_)", "Equation 5.6"),
         (" + V0 * c.beta4(a)", "", "Proof of Theorem 6.1"),
         ("(F2 - F2_star)", "(F2 + F2_star)", "Equation 6.5"),
         ("r.gamma2 * E - (r.mu + r.delta2", "r.gamma2 * E - (r.delta2", "Equation 1.1"),
@@ -236,18 +235,19 @@ def test_the_exercise_with_no_critical_rate_runs_on(notebook, capsys):
     assert "As p goes from 0 to 5" in printed and "R0 = 1 at" not in printed
 
 
-def test_slips_that_vanish_at_the_readers_values():
+def test_numerical_slips_vanish_at_the_readers_values_and_exact_ones_stay():
     report = paper_notebook.run(PAPER, p=0, rho=0, xi_max=0, budget=1)["report"]
-    # With p = ρ even the first denominator of (5.6) is right.
     left = {"Equation 2.9", "Definition of V21", "Section 6", LAST_STEP}
-    assert set(discrepancies(report)) == left
+    exact = {"Equation 4.6", "Equation 5.3", "Equation 5.6"}
+    assert set(discrepancies(report)) == left | exact
+    assert all(report[claim].proved for claim in exact)
     assert set_aside(report) == {"Theorem 6.1", "Proof of Theorem 6.1"}
-    assert "off by" not in report["Equation 5.6"].evidence
 
 
-def test_without_vaccination_only_a_misprint_is_left_in_5_6():
-    report = paper_notebook.run(PAPER, until="Equation 5.6", p=0, budget=1)["report"]
-    assert discrepancies(report)["Equation 5.6"] == "misprint"
+def test_with_no_transmission_the_disease_free_proof_is_still_tested(notebook):
+    silent = dict.fromkeys(notebook.BETAS, 0.0)
+    report = paper_notebook.run(PAPER, until="Proof of Theorem 6.1", budget=1, **silent)["report"]
+    assert report["Proof of Theorem 6.1"].verdict == "holds"
 
 
 def test_below_the_threshold_the_endemic_results_are_set_aside():

@@ -144,10 +144,12 @@ def test_the_verdicts_do_not_need_a_lucky_search(notebook):
 def test_the_module_agrees_with_the_notebook(notebook):
     names = ["A", "phi", "mu", "delta", "gamma", "rho", "omega", "sigma", "beta", "f", "g"]
     z = 0.02 + 0.1j
-    for p in [*notebook["variants"].values(), notebook["counter"]]:
+    for p in [notebook[name] for name in ("example_1", "general", "covered", "counter")]:
         symbols = {name: getattr(p, name) for name in names}
-        F, G = notebook["P"](p, z) + notebook["Q"](p, z), notebook["linearise"](p)[0](z)
-        assert seir_relapse.characteristic(z, **symbols) == pytest.approx(F - 1, rel=1e-8)
+        G = notebook["linearise"](p)[0](z)
+        if p is notebook["general"]:
+            F = notebook["derived"].value(notebook["F_38"], z)
+            assert seir_relapse.characteristic(z, **symbols) == pytest.approx(F - 1, rel=1e-8)
         assert seir_relapse.characteristic(z, "endemic", **symbols) == pytest.approx(
             G - 1, rel=1e-7
         )
@@ -227,10 +229,13 @@ def test_the_search_refutes_theorem_4_with_the_papers_own_beta(notebook):
         ("Theorem 1", "return M * ((inflow", "return M / 10000 * ((inflow"),
         ("Theorem 1", "return M * ((inflow", "return M / 10 * ((inflow"),
         ("Theorem 1", "np.exp(-p.mu * run.t[1:])", "np.exp(-1.01 * p.mu * run.t[1:])"),
-        ("Equation 34", "p.delta / (root + p.mu + p.delta)", "p.delta / (root + p.delta)"),
-        ("Proposition 5", "(p.mu + p.sigma * L)\n", "(p.mu + L)\n"),
-        ("Equation 36", "V_bend = 2 *", "V_bend = 3 *"),
-        ("Theorem 3", "p.omega / (root + p.mu + p.omega)", "p.omega / (p.mu + p.omega)"),
+        ("Equation 34", "δ / (λ + μ + δ)", "δ / (λ + δ)"),
+        ("Equation 34", """ * derived["g'"](0)""", ""),
+        ("Equation 27", "(p.mu + p.sigma * L)\n", "(p.mu + L)\n"),
+        ("Equation 36", "c * S * V.diff(S, 2)", "2 * c * S * V.diff(S, 2)"),
+        ("Equation 38", "ω / (λ + μ + ω)", "ω / (μ + ω)"),
+        ("Equation 44", '"beta", endemic=True)', '"beta")'),
+        ("Cross-check", ' * checks.slope(p.g, star["i0"] * p.psi)', ""),
         ("Equation 44", "(f + V * df) * L", "f * L"),
         ("Theorem 4", "(f + V * df) * L", "V * df * L"),
         ("Theorem 6", "(p.mu + p.delta) * L2 + L3", "(p.mu + p.delta) * L2"),
@@ -281,7 +286,7 @@ def test_figure_1_follows_the_printed_numbers():
             {"A": 1000.0, "phi": 0.03, "sigma": 2e-4, "delta": 1e-4, "f_saturation": 0.21},
             {"Theorem 4": "corrected", "Equation 46": "corrected", "Theorem 6": "not applicable"},
         ),
-        ({"phi": 0.0}, {"Theorem 4": "holds", "Equation 36": "holds", "Theorem 6": "holds"}),
+        ({"phi": 0.0}, {"Theorem 4": "holds", "Equation 44": "holds", "Theorem 6": "holds"}),
         ({"delta": 0.0125}, {"Theorem 4": "not applicable", "Theorem 5": "holds"}),
         ({"gamma": 0.0, "rho": 0.0}, {"Theorem 4": "holds", "Theorem 5": "not applicable"}),
     ],

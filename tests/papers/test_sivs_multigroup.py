@@ -209,6 +209,7 @@ def test_the_default_verdicts(notebook):
         ("phi / (net_loss(c) + phi))", "phi / (net_loss(c) + 1.01 * phi))", "Proposition 4.1"),
         ("+ phi)) @ K(c).T", "+ phi)) @ K(c)", "Proposition 4.1"),
         ("K(c) @ (c.b * phi**2", "K(c).T @ (c.b * phi**2", "Equation 29"),
+        ("S = b_ / (m + λ_star)", "S = b_ / m", "Equation 26"),
         ("shift * inflow_variation", "shift * inflow_variation / 2", "Equation 37"),
         ("(net_loss(c) + phi) ** 2", "net_loss(c) ** 2", "Theorem 4.3"),
         (" / case.pi(h, old - now)", "", "Theorem 5.1"),

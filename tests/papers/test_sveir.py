@@ -148,8 +148,9 @@ def test_the_module_agrees_with_the_notebook(notebook):
     assert list(sveir.r0_parts().values()) == pytest.approx(
         [notebook["intra"], notebook["inter"]], rel=1e-8
     )
-    assert sveir.characteristic(z) == pytest.approx(notebook["C0"](p, z) - 1, rel=1e-9)
-    assert sveir.characteristic(z, "endemic") == pytest.approx(notebook["equation_96"](p, z))
+    value = notebook["derived"].value
+    assert sveir.characteristic(z) == pytest.approx(value(notebook["C_0"], z) - 1, rel=1e-9)
+    assert sveir.characteristic(z, "endemic") == pytest.approx(value(notebook["equation_96"], z))
     for endemic, sizes in ((False, sveir.disease_free()), (True, sveir.endemic())):
         state = notebook["equilibrium"](p, endemic)
         assert sizes == pytest.approx({name: state[name] for name in "SVEIR"}, rel=1e-8)
@@ -192,13 +193,14 @@ def test_the_three_kernels_and_the_critical_rate(notebook):
         ("r * np.exp(-mu_tilde * t)", "r * np.exp(-1.1 * mu_tilde * t)", "Lemma 3"),
         ("(2 * Lambda + l_S) / mu_tilde", "(2 * Lambda + l_S) / mu_tilde / 10", "Lemma 4"),
         ("oldest = 10 / mu_tilde", "oldest = 0.5 / mu_tilde", "Theorem 2"),
-        ("np.log(100 * N.max() / radius)", "np.log(N.max() / radius)", "Theorem 5"),
+        ("oldest = 10 / mu_tilde", "oldest = 0.5 / mu_tilde", "Theorem 5"),
         ("p.nu * (1 - P(p)))", "p.nu)", "Equation 49"),
-        ("J * i / p.mu0", "i / p.mu0", "Theorem 6"),
+        ("S_0 * L_hat(0) * beta_hat(0)", "S_0 * beta_hat(0)", "Equation 43"),
+        ("J_hat(0) * L_hat(0) * e_0", "L_hat(0) * e_0", "Equation 44"),
         ('star["E"] / 2', 'star["E"] * 2', "Theorem 9"),
         ("J * L(high) * floor / mu0", "3 * L(high) * floor / mu0", "Corollary 11"),
-        ("z + p.mu0 + p.nu * (1 -", "z + p.mu0 + p.nu * (1.01 -", "Theorem 12"),
-        ("- 1) - B(p)", "- 1) - 1.01 * B(p)", "Theorem 13"),
+        ("(1 - P_hat(λ))", "(1 - P_hat(0))", "Equation 88"),
+        ("D * C_0 / R_0", "D * C_0", "Equation 96"),
         ("p.alpha(grid.ages) * waning", "p.alpha(grid.ages) * dying", "Equation 125"),
         ("(R0(p) - 1) * run.flow", "(R0(p) - 1.01) * run.flow", "Equation 117"),
         ("G(s * i / y0, i_star)", "G(i / y0, i_star)", "Proof of Theorem 15"),
@@ -216,9 +218,9 @@ def verdicts(**parameters):
     return report
 
 
-def test_slips_that_vanish_without_vaccination_hold():
+def test_a_slip_that_vanishes_without_vaccination_holds():
     report = verdicts(nu=0)
-    assert [report[f"Equation {n}"].verdict for n in (54, 103)] == ["holds", "holds"]
+    assert report["Equation 54"].verdict == "holds"
     assert report["Corollary 11"].verdict == report["Theorem 14"].verdict == "not applicable"
 
 
@@ -229,12 +231,10 @@ def test_just_below_the_threshold_only_that_side_is_judged():
         assert report[claim].verdict == "not applicable"
 
 
-def test_equation_96_is_tested_even_with_no_root_in_reach():
-    row = paper_notebook.run("sveir", until="Theorem 13", budget=1, K0_max=20)["report"][
-        "Theorem 13"
-    ]
-    assert row.verdict == "holds"
-    assert "The response of S by (96)" in row.evidence
+def test_equation_96_is_proved_even_with_no_root_in_reach():
+    report = paper_notebook.run("sveir", until="Theorem 13", budget=1, K0_max=20)["report"]
+    assert report["Theorem 13"].verdict == report["Equation 96"].verdict == "holds"
+    assert report["Equation 96"].proved
 
 
 @pytest.mark.parametrize(

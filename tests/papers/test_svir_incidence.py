@@ -139,12 +139,12 @@ def test_the_module_agrees_with_the_notebook():
     assert paper.r0() == pytest.approx(names["R0"](names["here"]), rel=1e-9)
     for p in names["five"]:
         symbols = {"f": p.law, "beta": p.beta, "gamma": p.gamma}
-        star, z = names["endemic"](p), 0.05 + 0.3j
+        star = names["endemic"](p)
         ours = paper.model(**symbols).endemic()[0]
         assert sizes(ours) == pytest.approx(sizes(p.model.endemic()[0]), rel=1e-8)
         assert sizes(paper.endemic(**symbols))[:3] == pytest.approx(star.sizes, rel=1e-8)
-        residual = names["characteristic"](p, star.S, star.J, z)
-        assert paper.characteristic(z, "endemic", **symbols) == pytest.approx(residual, rel=1e-7)
+        root = max(ours.eigenvalues(3), key=lambda z: z.imag)
+        assert abs(paper.characteristic(root, "endemic", **symbols)) < 1e-7
         rate = paper.critical_vaccination(**symbols)
         assert (rate is not None) == names["has_critical_rate"](p)
         assert rate is None or rate == pytest.approx(names["critical_rate"](p), rel=1e-7)
@@ -176,12 +176,13 @@ WITHOUT_L = "p.A / (p.mu + p.psi + lipschitz(p))", "p.A / (p.mu + p.psi)"
         (*WITHOUT_L, "Lemma 3.2"),
         (*WITHOUT_L, "Corollary 6.2"),
         ("survival(p, leaving, end - born)", "survival(p, 0.0, end - born)", "Theorem 3.1"),
-        ("F(p, N_bar(p))\n", "F(p, p.N)\n", "Equation 2.5"),
+        ("(A_ / loss, 0)", "(A_ / μ, 0)", "Equation 2.5"),
+        ("J - beta_hat(0) * new", "J - new", "Equation 5.3"),
         ("S, new = (p.A - J / total) / loss", "S, new = p.A / loss", "Lemma 5.1"),
         ("(R0(p) - 1) * f", "(R0(p) - 1.01) * f", "Proof of Theorem 4.1"),
         ("healthy - p.f(p.N, J) / loss", "healthy", "Theorem 5.5"),
         ("value += star.f /", "value += 1.01 * star.f /", "Proof of Theorem 6.3"),
-        ("* p.psi) ** 2)", "* p.psi))", "Section 8"),
+        ("* ψ) ** 2,", "* ψ),", "Section 8"),
         ("(p.A / S_c - p.mu)", "(p.A / S_c)", "Section 8, critical rate"),
         ("psi=0.4, gamma=0.1", "psi=0.4, gamma=0.01", "Figure 1"),
     ],
@@ -196,7 +197,7 @@ def verdicts(**parameters):
 
 def test_slips_that_vanish_at_the_readers_values_hold_there():
     found = verdicts(psi=0.0, beta=0.03015)  # R0 = 1.005
-    assert found["Lemma 5.3"] == found["Section 8"] == found["Theorem 5.5"] == "holds"
+    assert found["Lemma 5.3"] == found["Theorem 5.5"] == "holds"
     assert {id for id in found if found[id] == "not applicable"} == {
         *("Theorem 4.1", "Proof of Theorem 4.1", "Remark 5.2", "Section 7", "Assumption H2"),
         *("Figure 1", "Figure 2", "Section 8, critical rate", "Section 8, uniqueness"),
