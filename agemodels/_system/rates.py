@@ -359,7 +359,7 @@ class WaitingTime(Rate):
         if not name or given.dist.__class__ is not getattr(stats, name, None).__class__:
             return None
         named = tuple((key, float(value)) for key, value in sorted(given.kwds.items()))
-        return name, given.dist.a, given.dist.b, tuple(map(float, given.args)), named
+        return name, self._start, self.end, tuple(map(float, given.args)), named
 
     @cached_property
     def hazard(self) -> Rate:

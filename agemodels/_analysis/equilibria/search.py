@@ -42,6 +42,8 @@ _LONGEST_STEP = 3.0  # a factor of 20 in any unknown
 _LEAP = 100.0  # a residual this large means a change to or from `NOBODY`
 _DIVERGED = 300.0  # an unknown this large is about to overflow
 _MOST_STEPS = 60
+_MOST_RETREATS = 12  # a start that needs more is circling a minimum of the residual that is not 0
+_ON_THE_SAME_WAY = 0.03  # two starts this much nearer each other than their last steps end as one
 _MOST_ENTRIES = 300_000  # of the integrals that are evaluated at once
 
 
@@ -244,6 +246,7 @@ def newton(
     lengths, norms = np.full(
         (2, len(points)), math.inf
     )  # of the last full step, and of its residual
+    retreats = np.zeros(len(points), dtype=int)
     for _ in range(_MOST_STEPS):
         bounded = np.abs(points[:, :count]).max(axis=1) < _DIVERGED
         busy = np.flatnonzero((lengths > np.maximum(enough, _CONVERGED)) & bounded)
@@ -262,7 +265,8 @@ def newton(
         steps[back] /= 3
         points[back, :count] -= 2 * steps[back]
         hopeful = np.abs(steps[back]).max(axis=1) > 0.01 * np.minimum(lengths[back], _LONGEST_STEP)
-        points[back[~hopeful]] = np.nan
+        retreats[back] += 1
+        points[back[~hopeful | (retreats[back] > _MOST_RETREATS)]] = np.nan
 
         jacobians[on] = (values[~worse, 1:] - values[~worse, :1]).transpose(0, 2, 1) / _NUDGE
         step = solve_each(jacobians[on], -residuals[~worse, :, None])[..., 0]
@@ -272,5 +276,15 @@ def newton(
         leapt = busy[leaping]
         steps[leapt], lengths[leapt], norms[leapt] = leaps[leaping], math.inf, math.inf
         points[on, :count] += steps[on]
+        if not fixed:
+            points[_followers(points, lengths, on)] = np.nan
     points[~(lengths < np.maximum(enough, _STALLED))] = np.nan
     return points, jacobians
+
+
+def _followers(points: Array, lengths: Array, moved: np.ndarray) -> np.ndarray:
+    """Those of the `moved` whose full step has ended beside a start that is further on."""
+    moved = moved[lengths[moved] < 1]
+    gaps = np.abs(points[moved, None] - points).max(axis=2)
+    beside = gaps < _ON_THE_SAME_WAY * lengths[moved, None]
+    return moved[(beside & (lengths < lengths[moved, None])).any(axis=1)]

@@ -293,7 +293,8 @@ class Survival:
             pieces = np.flatnonzero(weights[row].any(axis=1))  # Most weigh only a band of ages.
             cases, place = np.unique(case[pieces], return_inverse=True)
             nodal = within[cases][:, :, self.kernel_member[kernels]]
-            per_person = np.einsum("cn,cnkm->ckm", weights[row, piece[cases]], nodal)
+            flat = nodal.reshape(len(cases), TERMS, len(kernels) * self.count)
+            per_person = (weights[row, piece[cases], None] @ flat).reshape(-1, *nodal.shape[2:])
             parts = per_person[place.reshape(len(pieces), trials)] @ at_edges[pieces]
             totals[:, kernels] += parts.sum(axis=0)
         last_piece = within[case[-1]][:, [0, -1]] @ at_edges[-2, :, None] if len(case) else totals

@@ -350,7 +350,8 @@ class Transfer:
         """The outputs (z, output, column), and δu at the edges (edge, member, column, z)."""
         pieces, kernels = self._pieces, len(self._kernels)
         widths = pieces.widths[:, None]
-        weights = filon_weights(widths * z).swapaxes(1, 2) * widths[:, None]  # width, node, z
+        weights = np.ascontiguousarray(filon_weights(widths * z).swapaxes(1, 2))  # width, node, z
+        weights *= widths[:, None]
         outputs = np.zeros((len(self.wanted), self.columns, len(z)), dtype=z.dtype)
         carried = np.zeros((len(pieces.edges), len(self._kept), *outputs.shape[1:]), dtype=z.dtype)
         if pieces.same_piece is not None:
