@@ -77,7 +77,7 @@ def solve_in_equal_steps(model, start, times, count, stages):
     """The longest step, and the sizes (time, state)."""
     problem = Problem(model._system, as_state(model._system, start), 0.0, times[-1], 1e-12)
     problem.stops = np.linspace(0, times[-1], count + 1)
-    problem.network.states["memory"] = np.inf
+    problem.network.states["infectious_span"] = np.inf
     solution = March(problem, Settings(stages, 1e-12, floor=1e10)).run()
     return np.diff(solution.edges).max(), solution.sizes(times)
 

@@ -17,10 +17,8 @@ from agemodels._system.functions import Feedback, InvalidValue, UserFunction
 
 _OFFSETS = np.array([1.0, 2.0, 3.0, 4.0])
 _STENCIL = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280])  # central, of order 8
-_LONG_STEP, _SHORT_STEP = (
-    2e-3,
-    1e-6,
-)  # relative. The long has less round-off; the short, fewer kinks
+# Relative. The long has less round-off; the short, fewer kinks.
+_LONG_STEP, _SHORT_STEP = 2e-3, 1e-6
 _AGREE = 1e-7  # two estimates this close, relatively, are both sound
 _NEAR_ZERO = np.array([1.1e-60, 1.3e-100])  # far below any scale of a model, and far from underflow
 _STEEPER = 1 + 1e-6  # if f(h)/h grows by this much between those two, it grows without bound

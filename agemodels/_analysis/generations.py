@@ -220,7 +220,7 @@ class Invasion:
         """The largest rate at which any strong component of the infected states grows."""
         network, matrix = self.network, self.matrix()
         fast = network.turnover(self.linear.environment[network.forces :])[1]
-        blocks = matrix.factors()
+        blocks = matrix.blocks()
         rates = [_rate_of_block(block, fast) for block in blocks]
         cycling = {s for b in blocks if b.delays or b.dynamic.any() for s in b.states.tolist()}
         for transfer, _, columns in matrix.delays:  # Elsewhere, people just leave.

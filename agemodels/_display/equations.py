@@ -263,7 +263,7 @@ class Equations:
     def _pressure(self, flow: Infection) -> str:
         own_band, band = ("", "") if flow.bands is None else ("b", "d")
         symbol, terms = indexed(*self._own("J"), self.k, own_band), []
-        crowd = None if flow.among is None else self._own("N")
+        denominator = None if flow.among is None else self._own("N")
         contact = ""
         if band:
             contact = self.symbols.between_bands(flow.bands, len(flow.contact))
@@ -285,16 +285,16 @@ class Equations:
             else:
                 term = rf"\int_0^\infty {integrand}\,da"
             share = contact
-            if crowd:
-                share = rf"\frac{{{contact or 1}}}{{{indexed(*crowd, group, band)}}}"
+            if denominator:
+                share = rf"\frac{{{contact or 1}}}{{{indexed(*denominator, group, band)}}}"
             terms.append(product(r"\sum_j" * mixes, r"\sum_d" * bool(band), share, term))
         self.definitions.append((symbol, summed(terms)))
-        if crowd and flow.among is not None:
+        if denominator and flow.among is not None:
             sizes = [
                 self._in_band(name, band, self._density(name)) if band else self._size(name)
                 for name in listed(flow.among)
             ]
-            self.definitions.append((indexed(*crowd, self.k, band), summed(sizes)))
+            self.definitions.append((indexed(*denominator, self.k, band), summed(sizes)))
         return symbol
 
     def _balance(self, name: str) -> Rows:

@@ -47,7 +47,7 @@ class Equilibrium(State):
             )
         with showing_progress("eigenvalues"):
             roots = self._steady.roots(int(n))
-        if not roots.size and self.abscissa > -np.inf:
+        if not roots.size and self.abscissa > -np.inf and self._steady.spectrum.all_found:
             message = f"no characteristic root was found right of the abscissa, {self.abscissa:.4g}"
             warnings.warn(f"{message}: the longest stays set the pace.", AccuracyWarning, 2)
         return roots
@@ -116,16 +116,18 @@ def _trajectory_of(run: Run) -> lyapunov.Trajectory:
     from agemodels._solver.density import Characteristics
 
     @cache
-    def lines(state: int) -> Characteristics:
+    def characteristics(state: int) -> Characteristics:
         return Characteristics(run._solution, state)
 
     def density(state: int, k: int, ages: Array) -> Array:
-        return lines(state).density(np.full(len(ages), run.t[k]), ages)
+        return characteristics(state).density(np.full(len(ages), run.t[k]), ages)
 
     def cohorts(state: int, k: int) -> Array:
-        return (run._state_at(k)._profile(state) if lines(state).has_cohorts else Profile()).cohorts
+        return (
+            run._state_at(k)._profile(state) if characteristics(state).has_cohorts else Profile()
+        ).cohorts
 
     steps = run._solution.edges
     return lyapunov.Trajectory(
-        run.t, run._sizes, steps, density, cohorts, lambda s: lines(s).initial
+        run.t, run._sizes, steps, density, cohorts, lambda s: characteristics(s).initial
     )

@@ -188,7 +188,7 @@ def checked_request(
     what = f"{count} output times for {system.size} compartments and groups"
     check_memory(8.0 * count * (5 * system.size + 4), what, "Ask for fewer times in t.")
     times = _output_times(t)
-    _refuse_empty_crowds(system, initial._sizes)
+    _refuse_empty_denominators(system, initial._sizes)
     start = initial.time if start is None else non_negative(start, "start")
     _warn_of_absolute_times(times[-1:] if is_number(t) else times, start)
     return times, start
@@ -207,7 +207,7 @@ def _warn_of_absolute_times(times: Array, start: float) -> None:
         )
 
 
-def _refuse_empty_crowds(system: System, sizes: Array) -> None:
+def _refuse_empty_denominators(system: System, sizes: Array) -> None:
     """An empty group adds no pressure, but a pressure shared among nobody is infinite."""
     empty = [
         k for k, among in enumerate(system.denominators) if not sizes[list(among.states)].any()

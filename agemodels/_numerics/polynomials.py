@@ -39,10 +39,8 @@ _TOLERANCE = 2e-12  # of those signs, relatively. The terms left out are some te
 _NOISY_TOLERANCE = 1e-9  # the same, where the coefficients have stopped falling: that is noise
 _NUDGE = 4e-15  # relative. It puts a sample just inside a piece, on its own side of a jump
 _SINGULAR_MASS = 1e-15  # the share of an integral that may be in doubt beside age 0
-_NARROW, _APART = (
-    1e-6,
-    1e-4,
-)  # relative: the pieces that mark a hidden break, and the gap between two
+# Relative: the pieces that mark a hidden break, and the gap between two.
+_NARROW, _APART = 1e-6, 1e-4
 _SAME_BREAK = 1e-9  # a break that is found this near to a known one, relatively, is that one
 _MOST_REFINED_AT_ONCE = 40_000  # pieces. A function that needs more is too rough
 # An unround grid, so that a jump at a round age falls inside a piece and is noticed.

@@ -100,15 +100,17 @@ class Assembly:
         pairs = [pair for run in runs for pair in run]
         starts = self._link([f for f, _ in pairs], [share for _, share in pairs], map(len, runs))
 
-        memories: dict[int, float] = {}
+        infectious_spans: dict[int, float] = {}
         for block in self.blocks:
-            memories |= dict.fromkeys(block.states, block.table.memory)
+            infectious_spans |= dict.fromkeys(block.states, block.table.infectious_span)
         for clock_group in self.clock_groups:
-            memories |= zip(clock_group.states, clock_group.memories().tolist(), strict=True)
+            infectious_spans |= zip(
+                clock_group.states, clock_group.infectious_spans().tolist(), strict=True
+            )
 
-        def memory(stay: StayPlan) -> float:
+        def infectious_span(stay: StayPlan) -> float:
             if stay.aged:
-                return memories[stay.state]
+                return infectious_spans[stay.state]
             return 10 / max(sum(rate.constant or 0.0 for rate in stay.exit_rates), 1 / span)
 
         states, roles = range(self.system.size), Roles(self.system)
@@ -120,10 +122,10 @@ class Assembly:
             block=[self.block_of.get(s, -1) for s in states],
             clock_group=[self.clock_group_of.get(s, -1) for s in states],
             closes_clock_group=[self.turn.get(s) == s for s in states],
-            modulated=[x.followed or (x.aged and bool(x.modulated)) for x in self.stays],
+            thinned=[x.in_cohorts or (x.aged and bool(x.modulated)) for x in self.stays],
             infected=[s in infected for s in states],
             self_renewing=[s in renewing for s in states],
-            memory=[memory(stay) for stay in self.stays],
+            infectious_span=[infectious_span(stay) for stay in self.stays],
             first_in=starts[:-1:2],
             first_out=starts[1::2],
             last_out=starts[2::2],

@@ -104,7 +104,7 @@ def _warn_of_underflow(solution: Solution) -> None:
     infected = problem.network.states["infected"]
     if not infected.any() or not solution.peaks[infected].any():
         return
-    carriers = sorted({reading.state for reading in problem.system.infectivities})
+    carriers = sorted({own.state for own in problem.system.infectivities})
     if not carriers or not solution.peaks[carriers].any():
         return
     lost = np.flatnonzero(record.sizes[:, infected, -1].max(axis=1) < _LOST)

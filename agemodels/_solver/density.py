@@ -43,7 +43,7 @@ class Characteristics:
             self.edges, self.breaks = self.block.kernels.edges, self.block.kernels.breaks
             self.end = math.inf if self.block.kernels.final_exit is None else self.block.end
         self.tracer: Tracer | None = None
-        if self.stay.followed or self.stay.clock:
+        if self.stay.in_cohorts or self.stay.clock:
             clock = self.stay.clock or [state]
             if clock[0] not in solution.tracers:
                 solution.tracers[clock[0]] = Tracer(solution, clock)
@@ -199,9 +199,11 @@ class Snapshot(State):
             waiting.append(link)
             link = link._solution.problem.initial
         for link in reversed(waiting):
-            subcells = Characteristics(link._solution, state)
+            characteristics = Characteristics(link._solution, state)
             size = link._sizes[state]
             link._profiles[state] = (
-                subcells.profile(link._elapsed, size) if link._elapsed else subcells.initial
+                characteristics.profile(link._elapsed, size)
+                if link._elapsed
+                else characteristics.initial
             )
         return self._profiles[state]

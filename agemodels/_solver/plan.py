@@ -18,10 +18,10 @@ LAST_SLIVER = 1e-9
 
 @dataclass
 class StayPlan(Stay):
-    """A `Stay`, with its indices into `fluxes`. If it is `followed`, that is in cohorts."""
+    """A `Stay`, with its indices into `fluxes`."""
 
     fluxes: list[Flux] = field(default_factory=list)
-    followed: bool = False
+    in_cohorts: bool = False
 
     @property
     def exit_rates(self) -> list[Rate]:
@@ -36,7 +36,7 @@ class StayPlan(Stay):
     def counted_exits(self) -> list[int]:
         """The exits with a kernel of their own. The others are a constant times the size."""
         # A kernel hands over exactly the people that its source loses, which a product does not.
-        pairs = ((f, self.fluxes[f]) for f in self.exits if self.aged and not self.followed)
+        pairs = ((f, self.fluxes[f]) for f in self.exits if self.aged and not self.in_cohorts)
         return [f for f, x in pairs if x.rate.constant is None or (x.rate.constant and x.targets)]
 
     def signature(self) -> Hashable:
@@ -56,8 +56,8 @@ def plan_stays(system: System) -> tuple[list[Flux], list[StayPlan]]:
     plans = [StayPlan(**vars(stay), fluxes=fluxes) for stay in system.stays]
     for plan in plans:
         by_age = any(fluxes[f].rate.constant is None for f in plan.modulated)
-        plan.followed = plan.aged and bool(plan.clock or plan.saturated or by_age)
-        if not plan.followed:
+        plan.in_cohorts = plan.aged and bool(plan.clock or plan.saturated or by_age)
+        if not plan.in_cohorts:
             continue
         plan.exits, plan.weights = list(plan.exits), list(plan.weights)  # The system keeps its own.
         for flux in [fluxes[f] for f in plan.leaving]:
@@ -72,10 +72,10 @@ def plan_stays(system: System) -> tuple[list[Flux], list[StayPlan]]:
 
 
 def sort_clock_groups(system: System, stays: list[StayPlan]) -> list[list[StayPlan]]:
-    """The followed states, by clock. Clocks that differ only in group and numbers go together."""
+    """The states in cohorts, by clock. Clocks that differ only in group and numbers go together."""
     clock_groups: dict[Hashable, list[StayPlan]] = {}
     for stay in stays:
-        if stay.followed and stay.state == min(stay.clock, default=stay.state):
+        if stay.in_cohorts and stay.state == min(stay.clock, default=stay.state):
             members = [stays[state] for state in stay.clock or [stay.state]]
             key = tuple(
                 (

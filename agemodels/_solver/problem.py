@@ -37,7 +37,7 @@ class Problem:
         self.fluxes, self.stays = plan_stays(system)
         alike: dict[Hashable, list[StayPlan]] = {}
         for stay in self.stays:
-            if stay.aged and not stay.followed:
+            if stay.aged and not stay.in_cohorts:
                 alike.setdefault(stay.signature(), []).append(stay)
         self.blocks = [Block(system, stays, initial, span, rtol) for stays in alike.values()]
         self.block_of = {s: b for b, block in enumerate(self.blocks) for s in block.states}

@@ -57,7 +57,7 @@ class Workspace:
         self._starts = self.network.integrals["values"][:, 0]
         self.sizes = problem.initial._sizes
 
-        wanted = min(problem.span / 8, self.network.states["memory"].min() / 20)
+        wanted = min(problem.span / 8, self.network.states["infectious_span"].min() / 20)
         self.steps, self.scratch = (
             copy_of(part.dtype, part) for part in _with_rule(settings.stages)
         )

@@ -223,8 +223,8 @@ class Assembly:
         """The sum of the bounding rates. Notes in the `records` what is needed to thin each."""
         system, rows = self.system, []
         infectiousness = [self._integral((s,), weight) for s, weight, _ in system.infectivities]
-        crowds = [self._integral(*denominator) for denominator in system.denominators]
-        integrals, divisors = np.array(infectiousness, dtype=int), np.array([*crowds, ONE])
+        denominators = [self._integral(*denominator) for denominator in system.denominators]
+        integrals, divisors = np.array(infectiousness, dtype=int), np.array([*denominators, ONE])
         by_age = np.array([i.weight.constant is None for i in system.infectivities], dtype=bool)
         for f, flux in enumerate(system.fluxes):
             if self._is_queued(f):

@@ -1,8 +1,8 @@
 """Contacts by age band, written as rates that are confined to one band each.
 
 Band k feels the pressure J_k = Σ_j contact[k][j] ∫ by(a) u(t, a) da / N_j, in which the integral
-and the crowd N_j both run over band j. So each band is an ordinary infection, whose susceptibility
-is 0 outside it.
+and the denominator N_j both run over band j. So each band is an ordinary infection, whose
+susceptibility is 0 outside it.
 """
 
 from __future__ import annotations

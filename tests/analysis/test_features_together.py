@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import agemodels as am
 from agemodels import Death, Fixed, Infection, Inflow, Model, Move, Piecewise, Transition
@@ -115,6 +115,19 @@ def test_a_heavy_tail_on_a_kept_clock(life, back):
         Transition("Q", "I", back, keep_age=True),
     ]
     assert Model(list("SIQ"), flows).r0(at={"S": 1}) == pytest.approx(life.mean(), 1e-9)
+
+
+@pytest.mark.parametrize("life", [stats.lomax(1.5, scale=10), stats.lognorm(2)])
+def test_cases_keep_their_age_among_hosts_with_a_heavy_tail(life):
+    """A stay of rate 2 from any age lasts ∫ e^(−2s) π(a + s) ds / π(a)."""
+    flows = [
+        Inflow("S", 1),
+        Death(life),
+        Infection("S", "I", by={"I": 0.3}, keep_age=True),
+        Transition("I", "R", 2, keep_age=True),
+    ]
+    lost = integrate.quad(lambda a: life.sf(a) * np.exp(-2 * a), 0, np.inf, epsabs=1e-13)[0]
+    assert Model(list("SIR"), flows).r0() == pytest.approx(0.3 * (life.mean() - lost) / 2, 1e-9)
 
 
 def test_a_tail_without_a_mean_is_still_infinite():

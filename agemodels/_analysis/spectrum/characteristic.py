@@ -73,7 +73,7 @@ class CharacteristicMatrix:
         eliminated = np.linalg.solve(matrix[rest][:, rest], matrix[rest][:, x])
         return matrix[x][:, rest] @ eliminated - matrix[x][:, x]
 
-    def factors(self) -> list[CharacteristicMatrix]:
+    def blocks(self) -> list[CharacteristicMatrix]:
         """The diagonal blocks of M in triangular form. Their determinants multiply to its own."""
         pattern = self.constant != 0
         for transfer, gains, columns in self.delays:

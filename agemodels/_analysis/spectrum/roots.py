@@ -26,10 +26,8 @@ _MOST_SPLITS = 200
 _MOST_ENTRIES = 300_000  # of the arrays that are evaluated at once
 _CLEAR_OF_AXIS = 1e-7  # with a heavy tail, the transforms stop at the imaginary axis
 _NUDGE = 1e-7  # the step of a finite difference: the square root of round-off
-_CONVERGED, _STALLED = (
-    1e-11,
-    1e-7,
-)  # a Newton step this short is the last, or is if it stops shrinking
+# A Newton step this short is the last, or is if it stops shrinking.
+_CONVERGED, _STALLED = 1e-11, 1e-7
 _SAME_ROOT = 1e-9  # the least radius of the circle on which a multiplicity is counted
 _WEAK_FEEDBACK = (0.7, 0.97, 0.9999)  # the later ones for loops of fixed delays, which never fade
 _UNROUND = 0.3719  # keeps contours off the roots that equal a rate of the model
@@ -61,7 +59,7 @@ class Spectrum:
     """The characteristic roots of one equilibrium. `slow` and `fast` are the model's rates."""
 
     def __init__(self, matrix: CharacteristicMatrix, slow: float, fast: float) -> None:
-        blocks = matrix.factors()
+        blocks = matrix.blocks()
         plain = [np.linalg.eigvals(b.jacobian()) for b in blocks if not b.delays]
         self._plain = np.concatenate([np.empty(0, dtype=complex), *plain])
         self._searches = [_BlockRoots(block, slow, fast) for block in blocks if block.delays]
@@ -70,9 +68,14 @@ class Spectrum:
         self._floor = self.abscissa if self.abscissa < -self._margin else self._margin
 
     @property
+    def all_found(self) -> bool:
+        """Whether every root that has been counted has been located."""
+        return all(search.all_found for search in self._searches)
+
+    @property
     def none_hidden(self) -> bool:
         """Whether the searches so far have accounted for the whole right half-plane."""
-        return all(s.complete_to <= self._margin and s.all_found for s in self._searches)
+        return self.all_found and all(s.complete_to <= self._margin for s in self._searches)
 
     def rightmost(self, count: int, floor: float = -math.inf) -> Complex:
         """Up to `count` roots on the right of `floor`, rightmost first."""

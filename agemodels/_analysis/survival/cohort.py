@@ -44,7 +44,7 @@ from agemodels._system.tables import RateTable, tabulate_rates
 
 # The arguments `first_hazard` and `growth` of `graded`. Quadrature over a piece bears far more than
 # interpolation within it does. A mesh for one member costs little, so it is finer than it need be.
-_FOR_INTEGRALS, _FOR_ONE_MEMBER, _FOR_DENSITIES = (13.0, 4.0), (6.0, 2.0), (6.0, 1.25)
+FOR_INTEGRALS, _FOR_ONE_MEMBER, _FOR_DENSITIES = (13.0, 4.0), (6.0, 2.0), (6.0, 1.25)
 _MOST_ENTRIES = 4_000_000  # of the propagators that are held at once
 _MOST_MESHES = 16  # that are remembered, each for environments within a factor of 8
 _MEAN_STAYS = 70  # a profile goes this far into the constant tail, where it is below 1e-30
@@ -360,7 +360,7 @@ class Survival:
         if (mesh := self._meshes.get(bound.tobytes())) is None:
             if len(self._meshes) > _MOST_MESHES:
                 self._meshes.clear()
-            grading = _FOR_ONE_MEMBER if self._has_closed_form else _FOR_INTEGRALS
+            grading = _FOR_ONE_MEMBER if self._has_closed_form else FOR_INTEGRALS
             edges = self._graded(self.table.edges, bound, *grading)
             rates, cumulative = self.table.on(edges), None
             if self._has_closed_form:

@@ -48,7 +48,11 @@ class Propagators(NamedTuple):
 
 
 def propagators(
-    moves: Array, loss: Array, order: Sequence[np.ndarray], kinds: np.ndarray | None = None
+    moves: Array,
+    loss: Array,
+    order: Sequence[np.ndarray],
+    kinds: np.ndarray | None = None,
+    arrivals: Array | None = None,
 ) -> Propagators:
     """Solve u′ = A u on each piece.
 
@@ -62,21 +66,27 @@ def propagators(
         The strong components of the moves, each after those that feed it. They are solved in turn.
     kinds : (piece,), optional
         Pieces of one kind often have the same matrix for a component. It is then inverted once.
+    arrivals : (piece, node, to, column), optional
+        Terms q of u′ = A u + q, times the width. Each adds a `from`: the solution that starts at 0.
     """
-    if loss.shape[-1] == 1:
+    count = loss.shape[-1]
+    if count == 1 and arrivals is None:
         own = loss[..., 0]
         within, across = np.exp(-own @ RUNNING_INTEGRAL), np.exp(-own @ WEIGHTS / 2)
         return Propagators(within[..., None, None], across[:, None, None])
-    identity, found = np.eye(loss.shape[-1]), np.zeros(moves.shape)
+    given = np.broadcast_to(_LIFT[:, None, None] * np.eye(count), moves.shape)
+    given = given if arrivals is None else np.concatenate([given, arrivals], axis=-1)
+    found = np.zeros(given.shape)
     kinds = np.arange(len(moves)) if kinds is None else kinds
     _, first, kinds = np.unique(kinds, return_index=True, return_inverse=True)
     for members in order:
         arriving = moves[:, :, members]
-        sides = arriving @ found + _LIFT[:, None, None] * identity[members]
+        sides = arriving @ found + given[:, :, members]
         escape = loss[..., members] + np.delete(moves[..., members], members, axis=2).sum(axis=2)
         found[:, :, members] = _solve_component(arriving[..., members], escape, sides, first, kinds)
     # Pivoting leaves round-off where nobody can go, which would pass for a few cases.
-    found *= closure(np.count_nonzero(moves, axis=1) > 0)[:, None]
+    paths = closure(np.count_nonzero(moves, axis=1) > 0)
+    found *= (paths if arrivals is None else paths @ (np.count_nonzero(given, axis=1) > 0))[:, None]
     return Propagators(found, np.tensordot(_AT_END, found, (0, 1)))
 
 

@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._analysis.survival.cohort import Event, Survival
-from agemodels._analysis.survival.propagators import power_law_tail, propagators
+from agemodels._analysis.survival.cohort import FOR_INTEGRALS, Event, Survival
+from agemodels._analysis.survival.propagators import graded, power_law_tail, propagators
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._numerics.filon import Complex, correlation, filon_weights
@@ -44,9 +44,8 @@ _FADED = 1e-280  # a weight below this is about to underflow
 # allowed: beyond the first, a table's round-off would give false roots; beyond the second,
 # overflow.
 _MOST_MAGNIFICATION, _MOST_REAL_MAGNIFICATION = 18.0, 600.0
-_NEGLIGIBLE_AT_CUT = (
-    1e-12  # of its peak: what a magnified integrand may still be where it is cut off
-)
+# Of its peak: what a magnified integrand may still be where it is cut off.
+_NEGLIGIBLE_AT_CUT = 1e-12
 
 NEWBORN = Profile(cohorts=np.array([[0.0, 1.0]]))
 
@@ -162,20 +161,54 @@ class Transfer:
 
     def lifetimes(self, kernels: np.ndarray) -> Array:
         """(kernel, column): at z = 0 and over all ages, for the kernels that a mask selects."""
-        survival, constant_tail = self.survival, self.survival.table.constant_tail
+        constant_tail = self.survival.table.constant_tail
         outputs = np.append(kernels, self.members & constant_tail)
-        narrowed = self.only(outputs, np.ones(self.columns, dtype=bool))
-        responses, carried = narrowed._respond(np.zeros(1))
-        totals, crossing = np.split(responses[0], [int(kernels.sum())])
-        if constant_tail:
-            moves, loss, arrivals, weights = self.tail()
-            return totals + weights[kernels] @ occupancy(moves, loss) @ (crossing + arrivals)
-        pieces = narrowed._pieces
-        for total, (span, kernel) in zip(totals, pieces.kernels, strict=True):
-            if survival.is_cut_off and span.stop == narrowed.pieces > 0:
-                integrand = kernel[-1][:, [0, -1]].T @ carried[-2, :, :, 0]
-                total += power_law_tail(pieces.edges[-2], pieces.edges[-1], integrand, total)
-        return totals
+        totals, left = self.only(outputs, np.ones(self.columns, dtype=bool))._at_zero()
+        if not constant_tail:
+            return totals
+        moves, loss, arrivals, weights = self.tail()
+        return totals + weights[kernels] @ occupancy(moves, loss) @ (left[self.members] + arrivals)
+
+    def _at_zero(self) -> tuple[Array, Array]:
+        """At z = 0: the integrals (kernel, column), and who is left (member, column) at the end.
+
+        Nothing oscillates, so pieces may be far longer than a stay in a fast member.
+        """
+        survival, table, kept = self.survival, self.survival.table, self._kept
+        edges, left = self._given_edges(), np.zeros((survival.count, self.columns))
+        if len(edges) > 1 and kept.size:
+            moves, loss = self._moves_and_loss(table.on(edges), kept)
+            jumps = [np.append(s.profile.breaks, s.profile.cohorts[:, 0]) for s in self.sources]
+            outflow = np.moveaxis(loss + moves.sum(axis=2), -1, 0)
+            edges = graded(edges, outflow, np.concatenate([table.breaks, *jumps]), *FOR_INTEGRALS)
+        rates, width = table.on(edges), np.diff(edges)[:, None]
+        (moves, loss), (spread, cohorts) = (
+            self._moves_and_loss(rates * width, kept),
+            self._arrivals(edges),
+        )
+        order = components_in_order(moves.sum(axis=(0, 1)) > 0)
+        within, across = propagators(moves, loss, order, arrivals=spread * width[..., None, None])
+
+        # The last rows stand for the arrivals, and stay as they are.
+        people = np.zeros((len(edges), len(kept) + self.columns, self.columns))
+        people[:, len(kept) :] = np.eye(self.columns)
+        totals, events = np.zeros((len(self._kernels), self.columns)), self._events_on(edges)
+        for k, here in enumerate(people[:, : len(kept)]):
+            if k:
+                here += across[k - 1] @ people[k - 1]
+            if k in events:
+                totals += events[k].counted @ here
+                here[...] = events[k].moved @ here
+            here += cohorts.get(k, 0.0)
+        left[kept], densities = people[-1, : len(kept)], within @ people[:-1, None]
+        weights = survival.weights(rates)[self._kernels]
+        owners = survival.kernel_member[self._kernels, None] == kept
+        for total, weight, owner in zip(totals, weights, owners, strict=True):
+            integrand = weight[..., None] * densities[:, :, owner].sum(axis=2)
+            total += np.tensordot(gauss_points(edges)[1], integrand, 2)
+            if survival.is_cut_off:
+                total += power_law_tail(edges[-2], edges[-1], integrand[-1, [0, -1]], total)
+        return totals, left
 
     @cached_property
     def _narrowed(self) -> dict[bytes, Transfer]:
@@ -239,13 +272,24 @@ class Transfer:
                 at_edge[:, column] += size * change[kept]
         return spread, cohorts
 
-    def _choose_edges(self) -> tuple[Array, Array]:
-        """Edges that resolve every member while it matters, and (member,): until when it does."""
-        survival, table = self.survival, self.survival.table
+    def _given_edges(self) -> Array:
+        """Those of the table, of the sources' profiles, and of the saturations."""
         profiles = {id(source.profile): source.profile for source in self.sources}.values()
         given = [np.append(profile.edges, profile.cohorts[:, 0]) for profile in profiles]
         given += [edges for _, edges in self.saturations.values()]
-        edges = with_edges(table.edges, np.concatenate([[], *given]))
+        return with_edges(self.survival.table.edges, np.concatenate([[], *given]))
+
+    def _events_on(self, edges: Array) -> dict[int, Event]:
+        """The events by their edge, for the members and kernels that matter."""
+        kept = self._kept
+        return {
+            edge: Event(moved[np.ix_(kept, kept)], counted[np.ix_(self._kernels, kept)])
+            for edge, (moved, counted) in self.survival.events_on(edges).items()
+        }
+
+    def _choose_edges(self) -> tuple[Array, Array]:
+        """Edges that resolve every member while it matters, and (member,): until when it does."""
+        survival, table, edges = self.survival, self.survival.table, self._given_edges()
         rates = table.on(edges)
         moves, loss = self._moves_and_loss(rates, self._kept)
         spread, cohorts = self._arrivals(edges)
@@ -332,10 +376,7 @@ class Transfer:
                 np.add.at(by_width[:, :, k], kind[span], lagged * width[span, None, None])
             same_piece = by_width.reshape(len(first) * TERMS, len(kernels) * self.columns)
 
-        events = {
-            edge: Event(moved[np.ix_(kept, kept)], counted[np.ix_(self._kernels, kept)])
-            for edge, (moved, counted) in survival.events_on(edges).items()
-        }
+        events = self._events_on(edges)
         whole_table = edges[-1] >= survival.end * (1 - SAME_POINT)
         reaches_tail = whole_table and survival.table.constant_tail
         emptied = whole_table and len(width) in events and not events[len(width)].moved.any()

@@ -189,7 +189,7 @@ class ClockGroup:
             widest=np.where(low < sharp_until, 0.0, widest),
         )  # fmt: skip
 
-    def memories(self) -> Array:
+    def infectious_spans(self) -> Array:
         """For each member, ten times the mean age at which it infects, or else of its people."""
         table, ages = self.table, self.edges[-1] * _PROBES
         piece, place = locate(self.edges, ages)
@@ -205,8 +205,8 @@ class ClockGroup:
         widths = np.diff(ages, prepend=0.0)
         hazard = np.minimum(np.cumsum(losses @ values * widths, axis=1), DEEPEST_HAZARD / 2)
         masses = (weights @ values + 1 / ENDLESS) * np.exp(-hazard) * widths
-        memories: Array = 10 * (masses @ ages) / masses.sum(axis=1)
-        return memories
+        infectious_spans: Array = 10 * (masses @ ages) / masses.sum(axis=1)
+        return infectious_spans
 
     def overdue_exits(self) -> list[int]:
         """The events that also take initial people who are older. Others leave those alone."""

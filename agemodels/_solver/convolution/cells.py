@@ -38,7 +38,7 @@ def add_arrivals(step: Item, history: History, network: FluxNetwork, block: Item
         fill(series, 0.0)
         for k in range(step.stages):
             series[k] = step.width * row_times(step.to_series, k, state.discounted, step.stages)
-        for j in range(newest + 1 if state.modulated else 0):
+        for j in range(newest + 1 if state.thinned else 0):
             series = history.people[block.first_member + m, j].series
             for k in range(TERMS):
                 series[k] *= state.discount

@@ -41,7 +41,7 @@ class ConvolutionTable:
     exits: int = 0
 
     @cached_property
-    def memory(self) -> float:
+    def infectious_span(self) -> float:
         """Ten times the mean age of the weights or, without any, of the survival."""
         weights = (
             self.series[1 + self.exits :] if len(self.series) > 1 + self.exits else self.series

@@ -49,7 +49,7 @@ def _running_total(step: Item, rates: Array, start: float, out: Array) -> None:
 def _balance(
     step: Item, scratch: Item, fluxes: np.ndarray, links: np.ndarray, state: Item, sizes: Array
 ) -> float:
-    """Make a modulated state's size follow from its fluxes exactly. Returns the error."""
+    """Make a thinned state's size follow from its fluxes exactly. Returns the error."""
     stages, net = step.stages, scratch.first
     integrated, early = sizes[stages], sizes[1]
     for i in range(stages):
@@ -80,7 +80,7 @@ def _largest_sizes(
             arriving = max(arriving, abs(state.inflow[i]))
         state.scale, everyone = max(size, abs(sizes[0])), max(everyone, size)
         if state.infected:
-            recent = arriving * state.memory if step.now > state.memory else size
+            recent = arriving * state.infectious_span if step.now > state.infectious_span else size
             infected = max(infected, min(size, recent))
         if state.self_renewing:
             renewing = max(renewing, size)
@@ -109,7 +109,7 @@ def local_error(step: Item, scratch: Item, network: FluxNetwork) -> float:
             if flux.has_exit_kernel:
                 noise += _RESUMMED * links[k].weight * abs(integrals[flux.integral].start)
         error = 0.0
-        if state.modulated:
+        if state.thinned:
             error = _balance(step, scratch, network.fluxes, links, state, sizes)
         error += _roughness(step, sizes)
         aged = state.block >= 0 or state.clock_group >= 0
@@ -120,7 +120,7 @@ def local_error(step: Item, scratch: Item, network: FluxNetwork) -> float:
             entered = scratch.first
             _running_total(step, state.discounted, 0.0, entered)
             if state.infected:
-                recent = abs(entered[stages]) * max(1.0, state.memory / step.width)
+                recent = abs(entered[stages]) * max(1.0, state.infectious_span / step.width)
                 scale = min(scale, max(recent, _RECENT_AT_LEAST * step.floor * size))
             allowed = step.tolerance * max(scale, floor) + noise
             ratio = max(ratio, (_roughness(step, entered) - noise) / allowed)

@@ -71,7 +71,7 @@ def _solve_aged(
     stages, own, left = step.stages, scratch.first, scratch.second
     for i in range(stages):
         left[i] = 1.0
-        if state.modulated:
+        if state.thinned:
             left[i] = math.exp(-step.width * row_times(step.integrate, i, state.loss, stages))
         state.discounted[i] = state.inflow[i] / left[i]
     state.discount = left[stages - 1]
