@@ -86,10 +86,7 @@ class Roles:
         hosts = recruits.intersection(flux.source for flux in self.system.infections)
         births = frozenset(self.births)
         found = _infected(births, self._parents, recruits, hosts, self._edges, routes)
-        sources = frozenset(flux.source for flux in self._infections)
-        if not recruits and sources - births and sources.issubset(found):
-            # A closed population has no recruits, but someone must be susceptible.
-            hosts = sources - births
+        if not recruits and (hosts := self._closed_hosts(self._edges)).intersection(found):
             found = _infected(births, self._parents, hosts, hosts, self._edges, routes)
         return list(found)
 
@@ -117,6 +114,15 @@ class Roles:
     def regrowing(self) -> set[int]:
         """The states in which even tiny numbers must be accurate, because a wave may follow."""
         return {*self.infected, *self.self_renewing}
+
+    def _closed_hosts(self, edges: Edges) -> StateSet:
+        """In place of recruits, in a closed population: the susceptibles to whom people return."""
+        hosts = set()
+        for source in {flux.source for flux in self._marked if flux.moves_people and flux.targets}:
+            onward = descendants([source], edges)
+            if onward.isdisjoint(self.births) and onward <= descendants([source], _reversed(edges)):
+                hosts.add(source)
+        return frozenset(hosts)
 
     @cached_property
     def _infections(self) -> list[Flux]:
@@ -192,7 +198,7 @@ class Roles:
         if not flux.feedback or not flux.targets:
             return []
         if flux.new_generation and flux.moves_people:
-            return self._lifting(flux, self._fed_from_outside)
+            return self._lifting(flux, self._residents)
         triggers = self._lifting(flux, self._healthy)
         if flux.new_generation or flux.source not in self._cases:
             return triggers
@@ -224,8 +230,10 @@ class Roles:
         return frozenset((flux.source, target) for flux in plain for target, _ in flux.targets)
 
     @cached_property
-    def _fed_from_outside(self) -> set[int]:
-        return descendants([-1], self._plain_edges) - {-1}
+    def _residents(self) -> set[int]:
+        """The states that are occupied without any infection."""
+        edges = self._plain_edges
+        return descendants([-1], edges) - {-1} or descendants(self._closed_hosts(edges), edges)
 
     @cached_property
     def _healthy(self) -> set[int]:
@@ -234,7 +242,7 @@ class Roles:
         sick = {target for flux in catching for target, _ in flux.targets}
         sick = sick.union(*self._infectors.values(), *map(self._contagion, catching))
         susceptible = {flux.source for flux in catching}
-        return self._fed_from_outside | descendants(susceptible, self._plain_edges, sick)
+        return self._residents | descendants(susceptible, self._plain_edges, sick)
 
     def _contagion(self, flux: Flux) -> list[int]:
         return [] if flux.is_infection else self._triggers(flux)
@@ -264,7 +272,10 @@ def _infected(
     some of the `hosts`, the recruits whom infections act on, then remain uninfected.
     """
     plain, healthy = _between(births, parents, recruits, edges), descendants(recruits, edges)
-    if not healthy & parents or (healthy.intersection(plain) and hosts.difference(plain)):
+    # Cases can come from outside only if the healthy alone bring some about.
+    leaks = healthy & births or any(source in healthy and by & healthy for by, source, _ in routes)
+    imported = leaks and healthy.intersection(plain) and hosts.difference(plain)
+    if imported or not healthy & parents:
         return plain
     while (
         fresh := {to for by, source, to in routes if source in healthy and by & healthy} - healthy

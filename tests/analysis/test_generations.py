@@ -195,3 +195,18 @@ def test_refusals(method):
 def test_no_finite_r0(model, message):
     with pytest.raises(ValueError, match=message):
         model.r0(EVERYONE)
+
+
+@pytest.mark.parametrize("marked", [False, True], ids=["infections", "marked transitions"])
+@pytest.mark.parametrize("driver", ["S", "V"])
+def test_the_healthy_may_drive_a_relapse_in_a_closed_population(marked, driver):
+    def infection(source, by, rate):
+        if marked:
+            return am.Transition(source, "I", rate, True, feedback=lambda n: n[by])
+        return am.Infection(source, "I", by={by: rate})
+
+    moves = [am.Transition(*pair, 1) for pair in ("SV", "VS", "IR", "RS")]
+    infections = [infection("S", "I", 3), infection("R", driver, 0.5), infection("I", "S", 0.25)]
+    model = am.Model(list("SVIR"), moves + infections)
+    # With S = V = 1, a case ends by 1 + 0.25, and then relapses with the chance 0.5 / 1.5.
+    assert model.r0(population={"S": 2}) == pytest.approx((3 + 0.25 + 1 / 3) / 1.25)
