@@ -33,6 +33,7 @@ from agemodels._system.rates import as_hazard
 
 _LARGEST_EXPONENT = 600.0  # of e^(−za), safely short of overflow
 _BESIDE_ABSCISSA = 1e-14  # relatively. No root is sought nearer to where the integrals diverge
+_SLOWEST = 1e-6  # of the fastest turnover: the scale by which to judge an abscissa of 0
 
 
 class InfiniteR0(ValueError):
@@ -268,7 +269,7 @@ def _falling_root(function: Callable[[float], float], floor: float, scale: float
     while function(high) > 0:
         low, high = high, 4 * high
     while function(low) <= 0:
-        if low - floor <= _BESIDE_ABSCISSA * max(abs(floor), 1e-6 * scale):
+        if low - floor <= _BESIDE_ABSCISSA * max(abs(floor), _SLOWEST * scale):
             return None
         low, high = max(floor + (low - floor) / 4, low - 2 * max(abs(low), scale)), low
     # To round-off, even for a rate a thousand times below the model's own.

@@ -45,6 +45,7 @@ _MOST_STEPS = 48  # of the solver's steps that become edges: the first, and as m
 _SHIFT = 1 + 1e-12  # puts the shift of an inverse iteration just beside the Perron root
 _NEGLIGIBLE = 1e-14  # a share of a value that round-off alone can make
 _QUADRATURE = legendre.leggauss(32)
+_LARGEST_RATIO = 1e9  # u/u*. Beyond it, u* G(u/u*) has reached its limit for u* = 0
 
 
 class Trajectory(NamedTuple):
@@ -228,9 +229,9 @@ def _adapted(incidence: UserFunction, people: float, pressure: float) -> Distanc
     def distance(present: Array, steady: Array) -> Array:
         if level == 0:
             return _volterra(present, steady)
-        steady = np.maximum(steady, 1e-9 * present)
+        steady = np.maximum(steady, present / _LARGEST_RATIO)
         with np.errstate(all="ignore"):
-            span = np.log(np.maximum(np.nan_to_num(present / steady, nan=1.0), 1e-100))
+            span = np.log(np.maximum(np.nan_to_num(present / steady, nan=1.0), 1 / ENDLESS))
             s = np.exp(span[..., None] * (nodes + 1) / 2)
             slopes = 1 - level / incidence(s * people, np.full(s.shape, pressure))
         shape = (slopes * s) @ weights * span / 2

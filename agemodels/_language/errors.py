@@ -18,6 +18,10 @@ class InputWarning(UserWarning):
     """An input was taken as documented, but that is probably not what was meant."""
 
 
+class MemoryRefusal(ValueError):
+    """A request would need too much memory."""
+
+
 def warn_of_input(message: str) -> None:
     """Raise an `InputWarning` at the user's own line, however deep the cause was found."""
     level, frame = 1, inspect.currentframe()
@@ -38,7 +42,7 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:
 def check_memory(needed: float, what: str, advice: str) -> None:
     """Refuse a request for too many bytes, before they are allocated."""
     if needed > _MEMORY_LIMIT:
-        raise ValueError(
+        raise MemoryRefusal(
             f"{what} would need {needed / 2**30:.3g} GiB of memory, and the limit is "
             f"{_MEMORY_LIMIT / 2**30:g} GiB. {advice}"
         )

@@ -38,6 +38,7 @@ _SYMPTOMS = np.block(
 _TOLERANCE = 2e-12  # of those signs, relatively. The terms left out are some ten times smaller
 _NOISY_TOLERANCE = 1e-9  # the same, where the coefficients have stopped falling: that is noise
 _NUDGE = 4e-15  # relative. It puts a sample just inside a piece, on its own side of a jump
+_SINGULAR_AGE = 1e-8  # a function that is still unresolved below this is singular: grade faster
 _SINGULAR_MASS = 1e-15  # the share of an integral that may be in doubt beside age 0
 # Relative: the pieces that mark a hidden break, and the gap between two.
 _NARROW, _APART = 1e-6, 1e-4
@@ -111,7 +112,7 @@ def _split(low: Array, high: Array) -> tuple[Array, Array]:
     if not low.size:
         return low, high
     if low[0] == 0:
-        octaves = 8 if high[0] > 1e-8 else 32
+        octaves = 8 if high[0] > _SINGULAR_AGE else 32
         graded = np.append(0.0, high[0] * 2.0 ** np.arange(-octaves, 1))
         low, high = _split(low[1:], high[1:])
         return np.concatenate([graded[:-1], low]), np.concatenate([graded[1:], high])

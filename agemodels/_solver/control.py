@@ -34,6 +34,7 @@ _LOST = 1e-270  # infection below this is about to underflow
 _ROUNDING = 2e-13  # kernels are tabulated to this, and both passes share them
 _WORTH_REFINING = 1e-12  # a smaller error is round-off, which a further pass would only chase
 _PROBES = 64  # times at which the passes are compared, besides the outputs
+_TIGHTENING = 1e-3, 0.1  # the most and the least by which a further pass cuts the tolerance
 
 
 class Result(NamedTuple):
@@ -92,7 +93,7 @@ def _refine(problem: Problem, times: Array, rtol: float, meter: Meter) -> tuple[
             return Result(solution, np.maximum(sizes[: len(times)], 0.0), error), int(
                 errors.argmax()
             )
-        tighten = float(np.clip(rtol / error, 1e-3, 0.1))
+        tighten = float(np.clip(rtol / error, *_TIGHTENING))
         # Steps ignore a state far below the floor, and so may have missed the one at fault.
         share = float(solution.peaks[errors.argmax()] / max(solution.peaks.max(), _LOST))
         before, previous, floor = sizes, error, min(floor**2, FIRST_FLOOR * share or 1.0)

@@ -17,6 +17,7 @@ from agemodels._numerics.tolerances import TINY
 
 # The sizes at which a feedback is tried, the likeliest first. They are unround, to miss its kinks.
 TRIAL_SIZES = 1.37 * 10.0 ** np.array([0, 3, -3, 6, -6, 1, -1, 2, -2, 4, 5, 9, -9, 12])
+_FIRST_SIZES = (1.0, 1e-6, 1e9)  # a share, a trace and a country: enough to show most mistakes
 _LARGEST_FACTOR = 1e90  # a larger one, times a stay that never ends, would overflow
 
 
@@ -123,7 +124,7 @@ class Feedback:
         self.seen: set[str] = set()
         self.groups = groups.count
         self._typical: dict[bytes, Array] = {}
-        for size in (1.0, 1e-6, 1e9):
+        for size in _FIRST_SIZES:
             try:
                 self.raw(np.full(len(compartments) * groups.count, size))
             except InvalidValue:

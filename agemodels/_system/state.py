@@ -25,7 +25,7 @@ from agemodels._system.fluxes import UNIT
 from agemodels._system.functions import UserFunction
 from agemodels._system.rates import FunctionRate, Rate, as_rate
 from agemodels._system.system import System
-from agemodels._system.tables import TOO_ROUGH
+from agemodels._system.tables import MARGIN, TOO_ROUGH
 
 _NEGLIGIBLE_MASS = 1e-15  # the share of a density that may be left out, at its oldest ages
 _DENSITY_NOISE = 1e-14  # the round-off in a density, as a share of its peak
@@ -225,9 +225,12 @@ def _density_profile(value: Any, label: str) -> tuple[float, Profile]:
         if scan.negative:
             raise rate.refuse(scan.negative)
         # An overflow in the user's formula is harmless once the density has died away.
-        if scan.undefined and (count == 0 or scan.undefined[0] <= end * (1 + 1e-9)):
+        if scan.undefined and (count == 0 or scan.undefined[0] <= end * MARGIN):
             raise infinite if scan.undefined[1] > 0 and end > 100 else rate.refuse(scan.undefined)
-        if scan.undefined and not rate(np.array([0.999, 0.5]) * scan.undefined[0]).max() < 1e-15:
+        if (
+            scan.undefined
+            and not rate(np.array([0.999, 0.5]) * scan.undefined[0]).max() < _NEGLIGIBLE_MASS
+        ):
             raise rate.refuse(scan.undefined)
         if scan.error > TOO_ROUGH or (reach >= _LAST_REACH and end > reach / 4):
             raise infinite

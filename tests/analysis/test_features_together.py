@@ -130,6 +130,15 @@ def test_cases_keep_their_age_among_hosts_with_a_heavy_tail(life):
     assert Model(list("SIR"), flows).r0() == pytest.approx(0.3 * (life.mean() - lost) / 2, 1e-9)
 
 
+def test_travel_leaves_the_growth_rate_under_a_heavy_tail_as_it_is():
+    life = stats.lomax(1.2)
+    infection = Infection("S", "I", by={"I": 1}, contact=np.full((2, 2), 0.5))
+    model = Model(["S", "I"], [infection, Death(life, of="I"), Move([[0, 1], [1, 0]])], groups=2)
+    z = model.growth_rate(at={"S": 1})
+    offspring = integrate.quad(lambda a: life.sf(a) * np.exp(-z * a), 0, np.inf, epsabs=1e-13)[0]
+    assert offspring == pytest.approx(1, 1e-9)
+
+
 def test_a_tail_without_a_mean_is_still_infinite():
     flows = [
         Infection("S", "I", by={"Q": 1}),

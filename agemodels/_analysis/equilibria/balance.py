@@ -47,6 +47,7 @@ _TRIAL_SIZES = np.array([1e-2, 1.0, 1e5])  # of a population, to see if births r
 _NEARLY_REPLACED = 1 - 1e-6  # under an overwhelming force, which is not quite infinite
 _NEGATIVE_ENTRY = -1e-12  # as a share of the largest. A lower one is no round-off
 _MOST_ENTRIES = 4_000_000  # of the matrices that are solved at once
+_IMMUNE = 1e-30  # a mean susceptibility below this gives no unit of force
 _ONE_BLOCK = 16  # states that are not worth solving for in parts
 
 
@@ -185,7 +186,7 @@ class Balance:
             for own, peak in zip(clock.survival.exits, clock.survival.peak_hazards, strict=True):
                 if own.component >= 0 and (k := clock.components[own.component]) < network.forces:
                     susceptibility[k] = peak
-        return network.rates[0] / np.where(susceptibility > 1e-30, susceptibility, 1.0)
+        return network.rates[0] / np.where(susceptibility > _IMMUNE, susceptibility, 1.0)
 
     def _exchanging(self, among: np.ndarray) -> np.ndarray:
         """(state,): a label, the same for those of the mask `among` that exchange people."""

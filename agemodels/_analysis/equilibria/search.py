@@ -202,7 +202,9 @@ class _LevelScan:
                     found.append(logs)
                     continue
             try:
-                point = point_at(optimize.brentq(lambda x: point_at(x)[-2], low, high, xtol=1e-14))
+                point = point_at(
+                    optimize.brentq(lambda x: point_at(x)[-2], low, high, xtol=_NOISE / 100)
+                )
             except ValueError:  # The proportions jump here. The scattered starts take over.
                 continue
             if abs(point[-2]) < _SOLVED:

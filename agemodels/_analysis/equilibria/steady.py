@@ -19,6 +19,9 @@ from agemodels._numerics.tolerances import ENDLESS
 from agemodels._system.state import Profile
 
 _TRICKLE = 1e-130  # a smaller integral is that of a trickle on its way, and stands for 0
+# The errors in a root, as shares of the slowest turnover and of the fastest. However stiff the
+# model, a real part above the last share of the slowest is taken at its word.
+_QUADRATURE, _ROUND_OFF, _AT_WORST = 1e-11, 1e-14, 1e-4
 _NEAR_AXIS = -0.0137  # times the slowest turnover. Unround, so that no root lies on that line
 _CONSERVED_ROOT = 1e3  # times the resolution: how far round-off may move a multiple root at 0
 
@@ -109,12 +112,9 @@ class SteadyState:
 
     @property
     def resolution(self) -> float:
-        """A real part smaller than this cannot be told from 0.
-
-        Quadrature is good to 1e-11 of the slowest rate, and round-off to 1e-14 of the fastest.
-        """
+        """A real part smaller than this cannot be told from 0."""
         slow, fast = self.rates
-        return min(1e-11 * slow + 1e-14 * fast, 1e-4 * slow)
+        return min(_QUADRATURE * slow + _ROUND_OFF * fast, _AT_WORST * slow)
 
     @cached_property
     def conserved(self) -> int:

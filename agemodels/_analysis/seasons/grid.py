@@ -179,7 +179,7 @@ def refined_grid(edges: Array, panels: float, instants: Instants, level: int) ->
     panels = min(panels, _MOST_NODES / 12)
     orders = [3, 4, 6, 9] if len(edges) > max(_MANY_EDGES, 2 * panels) else [6, 9]
     order, halvings = orders[min(level, len(orders) - 1)], max(level + 1 - len(orders), 0)
-    counts = np.ceil(np.diff(edges) / period * panels - 1e-9).clip(1) * 2**halvings
+    counts = np.ceil((np.diff(edges) / period * panels).round(9)).clip(1) * 2**halvings
     if counts.sum() * order > _MOST_NODES:
         return None
     return TimeGrid(subdivided(edges, counts), order, instants)

@@ -344,7 +344,7 @@ def _root(
 ) -> float:
     """The zero of a function that falls at about this `slope`, or `floor` if none is above it."""
     near = far = start
-    step = min(1e-9 * unit + 1.5 * abs(log_radius(start)) / slope, unit / 2)
+    step = min(100 * _ROOT * unit + 1.5 * abs(log_radius(start)) / slope, unit / 2)
     while (log_radius(far) > 0) == (log_radius(near) > 0):
         if floor > -math.inf and far - floor <= _AT_FLOOR * max(abs(floor), unit):
             return floor

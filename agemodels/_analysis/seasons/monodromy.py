@@ -17,9 +17,11 @@ from scipy.sparse import linalg
 from agemodels._analysis.seasons.grid import TimeGrid
 from agemodels._analysis.seasons.operators import Response
 from agemodels._language.forms import Array
+from agemodels._numerics.tolerances import NO_ONE, SAME_POINT
 
 EXTREME = 640.0  # stands for the logarithm of an eigenvalue that is 0, or its negative
 _FIRST_SWEEPS = 4
+_EVERY_MODE = 1e-3  # added to ARPACK's start, lest it lack the leading mode of another group
 
 
 class Unresolved(ArithmeticError):
@@ -72,7 +74,7 @@ class Monodromy:
             x /= top
         sizes = np.abs(x) + np.abs(earlier)
         for step in self.steps:
-            sizes[:, step] = sizes[:, step].max(axis=1, keepdims=True).clip(1e-290)
+            sizes[:, step] = sizes[:, step].max(axis=1, keepdims=True).clip(NO_ONE)
         operator = linalg.LinearOperator(
             (x.size, x.size),
             lambda v: (sweep(v.reshape(x.shape) * sizes) / top / sizes).ravel(),
@@ -81,7 +83,7 @@ class Monodromy:
         for basis in (6, 40):
             try:
                 (value,) = linalg.eigs(
-                    operator, 1, which="LR", v0=(x / sizes).ravel() + 1e-3, tol=1e-13,
+                    operator, 1, which="LR", v0=(x / sizes).ravel() + _EVERY_MODE, tol=SAME_POINT,
                     ncv=min(basis, x.size), maxiter=basis, return_eigenvectors=False,
                 )  # fmt: skip
             except linalg.ArpackError:

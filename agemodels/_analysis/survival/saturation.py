@@ -31,6 +31,7 @@ _MOST_HALVINGS = 24  # the error at a corner falls fourfold with each
 _MOST_ROUGH_PIECES = 32  # with more, the cause is round-off in g, and halving would never end
 _NOISE = 1e-13  # in g, as a share of its value at age 0
 _THINNEST_DENSITY = 1e-12  # as a share of the inflow. Below it, the slope of g is that at 0
+_NEAR_CORNER = 1e-3  # relative. Edges this near a corner only served the fit to find it
 _BESIDE_CORNER = 1e-6  # the relative step of the secants on either side
 
 # These act on values at the Gauss nodes of a piece.
@@ -47,7 +48,10 @@ def saturated_integrals(
     logs = survival.log_survival(environments, gauss_points(edges)[0])
     owner, piece = np.nonzero((logs[..., 0] > -DEEPEST_HAZARD) & weight.any(axis=1))
     # log π is smoother than π, so that is what is interpolated onto the halves of a piece.
-    nodal, totals = np.array([logs[owner, piece].clip(-1e4), weight[piece]]), np.zeros(trials)
+    nodal, totals = (
+        np.array([logs[owner, piece].clip(-10 * DEEPEST_HAZARD), weight[piece]]),
+        np.zeros(trials),
+    )
     for halvings in range(_MOST_HALVINGS + 1):
         log, factor = nodal @ _WITH_ENDS
         values = saturation(entries[owner, None] * np.exp(log.clip(max=0))) * factor
@@ -92,5 +96,5 @@ def linearised_saturation(
     with np.errstate(all="ignore"):
         shifts = ((2 * c - d) - (2 * b - a)) / ((b - a) - (d - c))
     corners = corners + steps * np.where(np.abs(shifts) < 1, shifts, 0.0)
-    apart = np.abs(fitted.edges[:, None] / corners - 1).min(axis=1) > 1e3 * _BESIDE_CORNER
+    apart = np.abs(fitted.edges[:, None] / corners - 1).min(axis=1) > _NEAR_CORNER
     return slopes, with_edges(edges, np.append(fitted.edges[apart], corners))

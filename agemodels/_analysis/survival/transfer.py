@@ -23,7 +23,7 @@ import numpy as np
 
 from agemodels._analysis.survival.cohort import FOR_INTEGRALS, Event, Survival
 from agemodels._analysis.survival.propagators import graded, power_law_tail, propagators
-from agemodels._language.errors import check_memory
+from agemodels._language.errors import MemoryRefusal, check_memory
 from agemodels._language.forms import Array
 from agemodels._numerics.filon import Complex, correlation, filon_weights
 from agemodels._numerics.graphs import closure, components_in_order
@@ -119,6 +119,10 @@ class Transfer:
 
     def __call__(self, z: Complex) -> Complex:
         """(z, wanted output, column)."""
+        if np.isrealobj(z) and not self._is_affordable:
+            crossing = self.wanted[len(self._kernels) :] - len(self.survival.kernel_member)
+            found = map(self._at_real, z.tolist())
+            return np.array([np.vstack([totals, left[crossing]]) for totals, left in found])
         entries = len(z) * (self.pieces + 1) * (len(self._kept) * self.columns + TERMS)
         parts = np.array_split(z, min(len(z), 1 + entries // _MOST_ENTRIES))
         return np.concatenate([self._respond(part)[0] for part in parts])
@@ -163,29 +167,31 @@ class Transfer:
         """(kernel, column): at z = 0 and over all ages, for the kernels that a mask selects."""
         constant_tail = self.survival.table.constant_tail
         outputs = np.append(kernels, self.members & constant_tail)
-        totals, left = self.only(outputs, np.ones(self.columns, dtype=bool))._at_zero()
+        totals, left = self.only(outputs, np.ones(self.columns, dtype=bool))._at_real(0.0)
         if not constant_tail:
             return totals
         moves, loss, arrivals, weights = self.tail()
         return totals + weights[kernels] @ occupancy(moves, loss) @ (left[self.members] + arrivals)
 
-    def _at_zero(self) -> tuple[Array, Array]:
-        """At z = 0: the integrals (kernel, column), and who is left (member, column) at the end.
+    def _at_real(self, z: float) -> tuple[Array, Array]:
+        """For z ≥ 0: the integrals (kernel, column), and who is left (member, column) at the end.
 
-        Nothing oscillates, so pieces may be far longer than a stay in a fast member.
+        Such a z is one more loss. Nothing oscillates, so pieces may be far longer than a stay in a
+        fast member.
         """
         survival, table, kept = self.survival, self.survival.table, self._kept
         edges, left = self._given_edges(), np.zeros((survival.count, self.columns))
         if len(edges) > 1 and kept.size:
             moves, loss = self._moves_and_loss(table.on(edges), kept)
             jumps = [np.append(s.profile.breaks, s.profile.cohorts[:, 0]) for s in self.sources]
-            outflow = np.moveaxis(loss + moves.sum(axis=2), -1, 0)
+            outflow = np.moveaxis(z + loss + moves.sum(axis=2), -1, 0)
             edges = graded(edges, outflow, np.concatenate([table.breaks, *jumps]), *FOR_INTEGRALS)
         rates, width = table.on(edges), np.diff(edges)[:, None]
         (moves, loss), (spread, cohorts) = (
             self._moves_and_loss(rates * width, kept),
             self._arrivals(edges),
         )
+        loss = loss + z * width[..., None]
         order = components_in_order(moves.sum(axis=(0, 1)) > 0)
         within, across = propagators(moves, loss, order, arrivals=spread * width[..., None, None])
 
@@ -445,7 +451,15 @@ class Transfer:
     @cached_property
     def real_abscissa(self) -> float:
         """The same on the real axis, where nothing cancels and so round-off does no harm."""
-        return self._abscissa(_MOST_REAL_MAGNIFICATION)
+        return self._abscissa(_MOST_REAL_MAGNIFICATION) if self._is_affordable else 0.0
+
+    @cached_property
+    def _is_affordable(self) -> bool:
+        """Whether short pieces fit in memory. With a heavy tail and a fast member they do not."""
+        try:
+            return self.pieces >= 0
+        except MemoryRefusal:
+            return False
 
     def _abscissa(self, most: float) -> float:
         """Try ever faster rates of decline on one column that bounds them all."""
@@ -475,6 +489,7 @@ class Transfer:
                     sound &= terms[-1] <= _NEGLIGIBLE_AT_CUT * terms.max(axis=0)
             return int(np.append(sound, False).argmin()) - 1
 
+        # From a rate that hardly shows over a whole life, to one that overflows on any piece
         fastest = max(1e3 / pieces.widths.min(), 1e5 / self.oldest)
         rates = np.geomspace(0.01 / self.oldest, fastest, 24)
         for _ in range(4):
