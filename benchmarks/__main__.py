@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks import (
     analysis,
+    chance,
     cohorts,
     cycles,
     fitting,
@@ -27,6 +28,7 @@ MEASUREMENTS = {
         throughput.pulses,
         throughput.feedback,
         cohorts.cohorts,
+        chance.chance,
         throughput.r0_grid,
         seasons.seasonal_r0,
         analysis.equilibria,

@@ -55,12 +55,12 @@ _NO_CHANCE = 1e-8  # less is what that halving leaves, or the error of a state w
 _LEAK = 1e-14  # of every hazard: a stay that never ends would make the system singular
 
 
-def _interpolation(places: ArrayLike) -> Array:
+def _interpolation(places: Array) -> Array:
     """(..., node): from values at the nodes to those at `places` on [-1, 1]."""
     return legendre.legvander(places, TERMS - 1) @ TO_COEFFICIENTS.T
 
 
-_AT_START, _AT_END = _interpolation([-1.0, 1.0])
+_AT_START, _AT_END = _interpolation(np.array([-1.0, 1.0]))
 _SLOPES = legendre.legvander(NODES, TERMS - 2) @ legendre.legder(TO_COEFFICIENTS.T)
 _FROM_OLDER = _AT_END / WEIGHTS  # how the value beyond the end of a piece acts on its nodes
 _TRANSPORT = _SLOPES - np.outer(_FROM_OLDER, _AT_END)
@@ -270,18 +270,18 @@ class BranchingProcess:
         for state in self.followed:
             self._add_ageing(state, linear)
             self._add_fluxes(state, linear, births)
-        children = size + np.arange(len(self.children))
+        means = size + np.arange(len(self.children) + len(self.kernels))
+        children, kernels = np.split(means, [len(self.children)])
         for place, child in zip(children, self.children, strict=True):
             linear.add(place, *self.mesh_of[child.state].average(child))
         # That of a kernel is the mean chance of the children that it causes.
-        for place, k in enumerate(self.kernels, size + len(children)):
+        for k, place in zip(self.kernels, kernels, strict=True):
             (state, weight), total = self.background.kernels[k], self.births[:, k].sum()
             mesh = self.mesh_of[state]
             linear.add(place, children, self.births[:, k] / total)
             births.add(mesh.points[state], place, total * mesh.values[weight])
-        means = np.arange(size, size := size + len(children) + len(self.kernels))
         linear.add(means, means, -1.0)
-        return linear.array(size), births.array(size)
+        return linear.array(size + len(means)), births.array(size + len(means))
 
     def _add_ageing(self, state: int, linear: SparseMatrix) -> None:
         """The derivative in age, which joins each piece to the next, across any event."""
@@ -306,12 +306,12 @@ class BranchingProcess:
         """The unknowns at which someone may be after the events at an edge, with their chances."""
         for flux in (self.system.fluxes[f] for f in kept + deadlines):
             if flux.source == state:
-                onward = (edge, [], deadlines) if flux.keep_age else (0, [], [])
+                edge, deadlines = (edge, deadlines) if flux.keep_age else (0, [])
                 return [
                     (place, share * chance)
                     for target, share in flux.targets
                     if target in self.followed
-                    for place, chance in self._after_events(target, *onward)
+                    for place, chance in self._after_events(target, edge, [], deadlines)
                 ]
         return [(self.mesh_of[state].above[state][edge], 1.0)]
 
