@@ -26,7 +26,7 @@ from numpy.random import Generator
 from agemodels._numerics.callbacks import ask_python
 from agemodels._numerics.jit import entry, jit
 from agemodels._numerics.tolerances import SAME_POINT
-from agemodels._stochastic.people import delist, dequeue, enlist, sift
+from agemodels._stochastic.people import delist, dequeue, enlist, sift, spread
 from agemodels._stochastic.series import NO_TABLE, evaluate, inverse
 from agemodels._stochastic.sums import ONE, Sums, assign, draw_term, update
 
@@ -106,6 +106,8 @@ def sample_events(process: Process, random: Generator, steps: int) -> None:
     def place(index: int, cell: int) -> None:
         """Enter a person in a cell, and queue them for their exit or the end of that cell."""
         person = people[index]
+        if cells[cell]["count"] == cells[cell]["room"]:
+            spread(cells, members, len(people))
         enlist(people, cells, members, index, cell)
         recount(cell)
         due = person["born"] + min(person["exit_age"], cells[cell]["end"])

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from agemodels._numerics.jit import jit
+from agemodels._numerics.jit import inlined, jit
 
 PERSON = np.dtype(
     [
@@ -35,7 +35,7 @@ CELL = np.dtype(
 )
 _CHILDREN = 4  # of a node of the heap. Each level costs a miss of the processor's cache
 _ROOM_A_PERSON = 3  # two in their own cell, and one shared among all cells
-BYTES_A_PERSON = PERSON.itemsize + ENTRY.itemsize + 2 * 4 * _ROOM_A_PERSON  # `_spread` copies
+BYTES_A_PERSON = PERSON.itemsize + ENTRY.itemsize + 2 * 4 * _ROOM_A_PERSON  # `spread` copies
 
 
 def with_room(
@@ -50,7 +50,7 @@ def with_room(
     return more_people, longer_queue, more_members
 
 
-@jit
+@inlined
 def sift(
     people: np.ndarray, queue: np.ndarray, length: int, place: int, person: int, due: float
 ) -> None:
@@ -78,7 +78,7 @@ def _put(people: np.ndarray, queue: np.ndarray, place: int, person: int, due: fl
     people[person]["place"] = place
 
 
-@jit
+@inlined
 def dequeue(people: np.ndarray, queue: np.ndarray, length: int, person: int) -> None:
     """Take a person out of a queue of `length`, and free their record."""
     last, place = queue[length - 1], people[person]["place"]
@@ -91,10 +91,8 @@ def dequeue(people: np.ndarray, queue: np.ndarray, length: int, person: int) -> 
 def enlist(
     people: np.ndarray, cells: np.ndarray, members: np.ndarray, person: int, index: int
 ) -> None:
-    """Add a person to a cell."""
+    """Add a person to a cell that has room."""
     cell = cells[index]
-    if cell["count"] == cell["room"]:
-        _spread(cells, members, len(people))
     members[cell["first_member"] + cell["count"]] = person
     people[person]["cell"], people[person]["rank"] = index, cell["count"]
     cell["count"] += 1
@@ -110,7 +108,7 @@ def delist(people: np.ndarray, cells: np.ndarray, members: np.ndarray, person: i
 
 
 @jit
-def _spread(cells: np.ndarray, members: np.ndarray, capacity: int) -> None:
+def spread(cells: np.ndarray, members: np.ndarray, capacity: int) -> None:
     """Give every cell room to double, and more, so that this is seldom needed."""
     before, first = members.copy(), 0
     for cell in cells:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._numerics.jit import jit
+from agemodels._numerics.jit import inlined, jit
 
 ONE = -1
 """The last quantity, which is always 1."""
@@ -127,7 +127,7 @@ def assign(quantities: np.ndarray, changed: np.ndarray, index: int, value: float
         changed[changed[0]] = index
 
 
-@jit
+@inlined
 def update(
     quantities: np.ndarray,
     terms: np.ndarray,
