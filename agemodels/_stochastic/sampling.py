@@ -106,7 +106,8 @@ class Sampler:
 
     def _make_room(self, capacity: int, what: str, advice: str) -> None:
         process = self.process
-        check_memory(capacity * BYTES_A_PERSON + process.results.nbytes, what, advice)
+        held = capacity + len(process.people)  # while the old arrays are copied
+        check_memory(held * BYTES_A_PERSON + process.results.nbytes, what, advice)
         people, queue, members = with_room(
             process.people, process.queue, process.members, len(process.cells), capacity
         )
