@@ -16,7 +16,7 @@ from agemodels._stochastic.ages import AgeDistribution, last_age, tabulate_clock
 from agemodels._stochastic.bounds import averaged_until, cut_into_cells, endless, on_cell_mesh
 from agemodels._stochastic.people import CELL, ENTRY, PERSON
 from agemodels._stochastic.series import NO_TABLE, Tables
-from agemodels._stochastic.sums import ONE, TERM, Formulas
+from agemodels._stochastic.sums import ONE, TERM, SumBuilder
 from agemodels._system.fluxes import UNIT, Flux
 from agemodels._system.periods import pulse_times, scan_forcing
 from agemodels._system.rates import FunctionRate, Rate, as_hazard
@@ -41,7 +41,7 @@ class Cells(NamedTuple):
     weights: dict[Rate, tuple[int, Array]]
 
 
-class Assembly:
+class ProcessBuilder:
     """Builds a `Process`, and keeps what Python needs to answer it and to read its results.
 
     Attributes
@@ -68,11 +68,11 @@ class Assembly:
         self.states["cells"] = [len(cells.ends) for cells in self._cells]
         self.states["first_cell"][1:] = np.cumsum(self.states["cells"])[:-1]
 
-        self.formulas = Formulas(int(self.states["cells"].sum()))
+        self.sums = SumBuilder(int(self.states["cells"].sum()))
         fed = dict.fromkeys(flux.feedback for flux in system.fluxes if flux.feedback)
-        self.factors = {factor: self.formulas.new_input() for factor in fed}
+        self.factors = {factor: self.sums.new_input() for factor in fed}
         bent = [f for f, flux in enumerate(system.fluxes) if flux.incidence]
-        self._incidence_of = {f: self.formulas.new_input() for f in bent}
+        self._incidence_of = {f: self.sums.new_input() for f in bent}
         self.incidences: list[tuple[Flux, int, int, int]] = []
         self._integrals: dict[tuple[tuple[int, ...], Rate], int] = {}
         self._forcings: dict[Rate, tuple[int, int]] = {}
@@ -103,7 +103,7 @@ class Assembly:
             fluxes=fluxes,
             targets=targets,
             pieces=self.tables.pieces(),
-            sums=self.formulas.sums(),
+            sums=self.sums.arrays(),
             cells=cells,
             people=np.zeros(0, PERSON),
             queue=np.zeros(0, ENTRY),
@@ -234,7 +234,7 @@ class Assembly:
             record["at_risk"] = at_risk
             if flux.pressure:
                 read, weights, among = flux.pressure
-                pressure = self.formulas.new_sum(weights, integrals[read], divisors=divisors[among])
+                pressure = self.sums.new_sum(weights, integrals[read], divisors=divisors[among])
                 if by_age[read].any() and not flux.incidence:
                     record["pressure"] = pressure
             if flux.incidence:
@@ -247,7 +247,7 @@ class Assembly:
             feedback = self.factors[flux.feedback] if flux.feedback else ONE
             rows.append((coefficient, f, at_risk, pressure, record["bound"], feedback))
         coefficients, labels, *factors = np.array(rows, dtype=float).reshape(-1, 6).T
-        return self.formulas.new_sum(coefficients, *factors, labels=labels)
+        return self.sums.new_sum(coefficients, *factors, labels=labels)
 
     def _integral(self, states: tuple[int, ...], weight: Rate) -> int:
         """The quantity that bounds the sum of a weight over the people of some states."""
@@ -262,7 +262,7 @@ class Assembly:
                 first = self.states["first_cell"][state]
                 terms += [(bounds[c], first + c, table) for c in np.flatnonzero(bounds)]
             bounds, cells, tables = np.array(terms).reshape(-1, 3).T
-            self._integrals[key] = self.formulas.new_sum(bounds, cells, labels=tables)
+            self._integrals[key] = self.sums.new_sum(bounds, cells, labels=tables)
         return self._integrals[key]
 
     def _forcing(self, forcing: FunctionRate) -> tuple[int, int]:
@@ -271,7 +271,7 @@ class Assembly:
             curve = scan_forcing(forcing, self.start, self.span).curve
             edges, series = curve.edges - self.start, endless(curve.coefficients, np.zeros(()))
             ends, (bounds,) = cut_into_cells(edges, series[None], np.array([False]))
-            quantity = self.formulas.new_input()
+            quantity = self.sums.new_input()
             for time, bound in zip([0.0, *ends[:-1]], bounds, strict=True):
                 self._agenda.append((time, bound, events.BOUND, quantity))
             self._forcings[forcing] = self.tables.add(edges, series), quantity

@@ -70,7 +70,7 @@ def cut_into_cells(edges: Array, series: Array, exact: np.ndarray) -> tuple[Arra
         highest = np.maximum.accumulate(upper[:, first:], axis=1)
         lowest = np.minimum.accumulate(lower[:, first:], axis=1).clip(0)
         loose = highest > ratio * lowest + slight[:, [max(first, earliest)]]
-        # A function that has ended for good must not be proposed for ever.
-        loose[:, -1] |= (upper[:, -1] == 0) & (highest[:, -1] > 0)
+        # Where a function is 0, every proposal would be wasted.
+        loose |= (highest > 0) & (np.minimum.accumulate(upper[:, first:], axis=1) == 0)
         starts.append(first + max(1, int(np.append(loose.any(axis=0), True).argmax())))
     return np.append(edges[starts[1:-1]], math.inf), np.maximum.reduceat(upper, starts[:-1], axis=1)

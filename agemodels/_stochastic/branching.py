@@ -8,10 +8,9 @@ of age a in some state lasts for ever. Asking what happens in the next instant g
 the backward equation of a general branching process (Jagers, Branching Processes with Biological
 Applications, 1975). Where the rates no longer change with age, p′ = 0.
 
-It is discretised on pieces of age by the discontinuous Galerkin method, which is stable however
-stiff a piece is. That gives one sparse system L u + (1 − u) B u = 0. The chance is its largest
-solution, to which Newton's method descends from u = 1 (Esparza, Kiefer and Luttenberger, SIAM J.
-Comput. 39, 2010). Pieces are split until p is resolved on each.
+On pieces of age (`mesh`) that is one sparse system, L u + (1 − u) B u = 0. The chance is its
+largest solution, to which Newton's method descends from u = 1 (Esparza, Kiefer and Luttenberger,
+SIAM J. Comput. 39, 2010). Pieces are split until p is resolved on each.
 """
 
 from __future__ import annotations
@@ -21,7 +20,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -30,40 +28,20 @@ from scipy.sparse.linalg import splu
 from agemodels._language.forms import Array
 from agemodels._numerics.graphs import descendants
 from agemodels._numerics.matrices import with_one
-from agemodels._numerics.polynomials import (
-    NODES,
-    TERMS,
-    TO_COEFFICIENTS,
-    WEIGHTS,
-    gauss_points,
-    locate,
-    with_edges,
-)
 from agemodels._numerics.progress import tick
 from agemodels._numerics.tolerances import SAME_POINT
-from agemodels._stochastic.ages import AgeDistribution, last_age, tabulate_clock, warn_of_overdue
-from agemodels._system.fluxes import UNIT, Flux
+from agemodels._stochastic.ages import AgeDistribution, warn_of_overdue
+from agemodels._stochastic.mesh import AT_START, FROM_OLDER, TRANSPORT, ClockMesh, Entrant
+from agemodels._system.fluxes import Flux
 from agemodels._system.rates import Rate, as_hazard
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
 
-_RESOLVED = 1e-8  # the last Legendre terms of p. Its error at the ends of a piece is far smaller
 _MOST_SPLITS = 20  # into four, after which a piece is 1e-12 of what it was
 _LAST_STEP = 1e-11  # of Newton's method
 _MOST_STEPS = 60  # at R0 = 1 each step only halves p
 _NO_CHANCE = 1e-8  # less is what that halving leaves, or the error of a state with R0 = 1
 _LEAK = 1e-14  # of every hazard: a stay that never ends would make the system singular
-
-
-def _interpolation(places: Array) -> Array:
-    """(..., node): from values at the nodes to those at `places` on [-1, 1]."""
-    return legendre.legvander(places, TERMS - 1) @ TO_COEFFICIENTS.T
-
-
-_AT_START, _AT_END = _interpolation(np.array([-1.0, 1.0]))
-_SLOPES = legendre.legvander(NODES, TERMS - 2) @ legendre.legder(TO_COEFFICIENTS.T)
-_FROM_OLDER = _AT_END / WEIGHTS  # how the value beyond the end of a piece acts on its nodes
-_TRANSPORT = _SLOPES - np.outer(_FROM_OLDER, _AT_END)
 
 
 class Background(NamedTuple):
@@ -92,13 +70,6 @@ class Background(NamedTuple):
     exposures: Sequence[tuple[int, int, float]]
 
 
-class Entrant(NamedTuple):
-    """Someone who enters a `state`, at one of some `ages`. None is age 0."""
-
-    state: int
-    ages: AgeDistribution | None = None
-
-
 class SparseMatrix:
     """Collects the entries of a matrix. Those in one place add up."""
 
@@ -113,66 +84,6 @@ class SparseMatrix:
         rows, columns, values = map(np.concatenate, zip(*self._parts, strict=True))
         kept = values != 0
         return sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=(size, size))
-
-
-class AgeMesh:
-    """The pieces of one clock, and the places of its unknowns.
-
-    Each of its `states` has an unknown just above each edge, and then one at each node. The one
-    above the last edge stands for all older ages.
-    """
-
-    def __init__(
-        self,
-        system: System,
-        states: list[int],
-        weights: list[Rate],
-        exits: list[tuple[float, Flux]],
-        oldest: float,
-    ) -> None:
-        rates = [as_hazard(flux.rate) for _, flux in exits if not flux.is_event] + weights
-        self.states, self.rates = states, list(dict.fromkeys(rates)) or [UNIT]
-        self.table = tabulate_clock(system, states, self.rates, exits, oldest)
-        self.edges, self.last_age = self.table.edges, last_age(system, states[0])
-
-    def number(self, first: int) -> int:
-        """Give the unknowns the places from `first` on. Returns the next free one."""
-        count, halves = len(self.edges), np.repeat(np.diff(self.edges) / 2, TERMS)
-        places = first + np.arange(len(self.states) * (count + len(halves)))
-        blocks = dict(zip(self.states, places.reshape(len(self.states), -1), strict=True))
-        self.above = {state: block[:count] for state, block in blocks.items()}
-        self.nodes = {state: block[count:].reshape(-1, TERMS) for state, block in blocks.items()}
-        # The unknowns at which the rates act, and each rate there, scaled to a piece [-1, 1].
-        self.points = {state: block[count - 1 :] for state, block in blocks.items()}
-        values = self.table.on(self.edges).reshape(len(self.rates), len(halves)) * halves
-        self.values = dict(zip(self.rates, np.c_[self.table.beyond, values], strict=True))
-        return first + len(places)
-
-    def average(self, entrant: Entrant) -> tuple[np.ndarray, Array]:
-        """The unknowns, and the weights with which they give an entrant's chance."""
-        above, nodes = self.above[entrant.state], self.nodes[entrant.state]
-        if entrant.ages is None or not nodes.size:
-            return above[:1], np.ones(1)
-        density, cohorts = entrant.ages
-        ages, people = cohorts.T
-        if density.edges.size > 1:
-            points, weights = gauss_points(with_edges(density.edges, self.edges))
-            ages, people = np.append(ages, points), np.append(people, weights * density(points))
-        # Those of exactly an event's age are past it, and the overdue meet their deadline.
-        ages, people = ages * (1 + SAME_POINT), people / people.sum()
-        older = (ages >= self.edges[-1]) & (self.edges[-1] < self.last_age)
-        piece, place = locate(self.edges, ages[~older])
-        weights = np.zeros(nodes.shape)
-        np.add.at(weights, piece, people[~older, None] * _interpolation(place))
-        return np.append(nodes, above[-1]), np.append(weights, people[older].sum())
-
-    def refine(self, solution: Array) -> bool:
-        """Split the pieces on which the solution is unresolved. Returns whether there were any."""
-        series = solution[np.array(list(self.nodes.values()))] @ TO_COEFFICIENTS
-        rough = np.abs(series[..., -2:]).max(axis=(0, 2)) > _RESOLVED
-        cuts = self.edges[:-1][rough] + np.outer([0.25, 0.5, 0.75], np.diff(self.edges)[rough])
-        count, self.edges = len(self.edges), with_edges(self.edges, cuts.ravel())
-        return len(self.edges) > count
 
 
 class BranchingProcess:
@@ -250,7 +161,7 @@ class BranchingProcess:
         pairs = zip(self.system.fluxes, self.system.component_of, strict=True)
         return [(f, leaving[k], arriving[k]) for f, k in pairs if f.source == state and leaving[k]]
 
-    def _mesh(self, states: list[int]) -> AgeMesh:
+    def _mesh(self, states: list[int]) -> ClockMesh:
         fluxes = [(factor, f) for state in states for f, factor, _ in self._fluxes_from(state)]
         kernels = [self.background.kernels[k] for k in self.kernels]
         weights = [weight for state, weight in kernels if state in states]
@@ -258,7 +169,7 @@ class BranchingProcess:
         entrants = [each for each in self.children + self.first if each.state in states]
         oldest = max((each.ages.oldest for each in entrants if each.ages), default=0.0)
         exits = [(factor, flux) for factor, flux in fluxes if flux.moves_people]
-        return AgeMesh(self.system, states, weights, exits, oldest)
+        return ClockMesh(self.system, states, weights, exits, oldest)
 
     # The equations.
 
@@ -287,16 +198,16 @@ class BranchingProcess:
         """The derivative in age, which joins each piece to the next, across any event."""
         mesh = self.mesh_of[state]
         above, nodes = mesh.above[state], mesh.nodes[state]
-        linear.add(nodes[:, :, None], nodes[:, None, :], _TRANSPORT)
-        linear.add(above[:-1, None], nodes, _AT_START)
+        linear.add(nodes[:, :, None], nodes[:, None, :], TRANSPORT)
+        linear.add(above[:-1, None], nodes, AT_START)
         linear.add(above[:-1], above[:-1], -1.0)
         plain = np.ones(len(nodes), dtype=bool)
         for age, (kept, deadlines) in self.system.events(mesh.states).by_age.items():
             for piece in np.flatnonzero(np.isclose(mesh.edges[1:], age, 10 * SAME_POINT, 0))[:1]:
                 plain[piece] = False
                 for place, share in self._after_events(state, piece + 1, kept, deadlines):
-                    linear.add(nodes[piece], place, share * _FROM_OLDER)
-        linear.add(nodes[plain], above[1:][plain, None], _FROM_OLDER)
+                    linear.add(nodes[piece], place, share * FROM_OLDER)
+        linear.add(nodes[plain], above[1:][plain, None], FROM_OLDER)
         if not mesh.table.constant_tail:  # Nobody is followed for long beyond the table.
             linear.add(above[-1], above[-1], -1 / mesh.edges[-1])
 

@@ -16,7 +16,7 @@ from agemodels._language.forms import Array
 from agemodels._numerics.callbacks import callbacks
 from agemodels._numerics.progress import showing_progress
 from agemodels._stochastic import events
-from agemodels._stochastic.assembly import Assembly, Route
+from agemodels._stochastic.assembly import ProcessBuilder, Route
 from agemodels._stochastic.people import BYTES_A_PERSON, with_room
 from agemodels._system.functions import Feedback
 from agemodels._system.periods import pulse_shares
@@ -49,7 +49,7 @@ def sample(
     each route.
     """
     # A run that ends at 0 still needs tables of some length.
-    assembly = Assembly(system, initial, start, float(times[-1]) or 1e-9)
+    assembly = ProcessBuilder(system, initial, start, float(times[-1]) or 1e-9)
     process = assembly.process(times, sizes)
     shape = runs, len(times), system.size + len(process.tallies)
     what = f"{runs:,} runs of {len(times):,} output times"
@@ -62,7 +62,7 @@ def sample(
 class Sampler:
     """Drives the compiled loop, and answers its questions."""
 
-    def __init__(self, assembly: Assembly, process: events.Process) -> None:
+    def __init__(self, assembly: ProcessBuilder, process: events.Process) -> None:
         self.assembly, self.system, self.process = assembly, assembly.system, process
         self.status, quantities = process.status[0], process.sums.quantities
         self.values, self.watched = quantities["value"], quantities["watched"]
@@ -81,7 +81,7 @@ class Sampler:
     def run(self, random: Generator) -> None:
         """Fill the results."""
         status, runs, steps = self.status, len(self.process.results), _FEWEST_STEPS
-        aged = [stay.aged for stay in self.system.stays]
+        span, aged = self.assembly.span, [stay.aged for stay in self.system.stays]
         at_start = int(np.ceil(self.process.states["initial"][aged]).sum())
         self._make_room(
             at_start + _FIRST_ROOM, f"the ages of {at_start:,} people", "Use fewer, or simulate."
@@ -95,7 +95,7 @@ class Sampler:
                     steps = 2 * steps if time.monotonic() - began < _CALL_SECONDS else steps // 2
                     steps = min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
                     self._check_growth()
-                    meter.move_to(status["run"] + status["item"] / len(self.process.agenda))
+                    meter.move_to(status["run"] + (status["item"] > 0) * status["now"] / span)
         except SystemError as fault:
             # Ctrl-C takes this form when it lands between compiled code and a call to Python.
             if isinstance(fault.__cause__, KeyboardInterrupt):

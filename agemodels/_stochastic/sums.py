@@ -67,7 +67,7 @@ class Sums(NamedTuple):
     changed: np.ndarray
 
 
-class Formulas:
+class SumBuilder:
     """Collects quantities. Each is known by its index, and the first `inputs` have no terms."""
 
     def __init__(self, inputs: int) -> None:
@@ -96,7 +96,7 @@ class Formulas:
         self._lengths.append(len(terms))
         return len(self._lengths) - 1
 
-    def sums(self) -> Sums:
+    def arrays(self) -> Sums:
         """The arrays, in which every input is 0."""
         terms = np.concatenate(self._terms, dtype=TERM)
         count = len(self._lengths) + 1

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from internals import lower_limits_of_growth, pause_sampling_often
+from internals import lower_limits_of_growth, pause_sampling_often, show_progress
 from scipy import stats
 
 import agemodels as am
@@ -114,6 +114,12 @@ def test_a_sweep_hands_seeds_to_the_measure():
 def test_refusals_name_their_cause(model, initial, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         model.sample(initial, 30, **options)
+
+
+def test_many_runs_show_progress(monkeypatch, capsys):
+    show_progress(monkeypatch)
+    sir().sample(START, [60], runs=50)
+    assert "sample:" in capsys.readouterr().err
 
 
 def test_a_population_that_explodes_is_refused(monkeypatch):
