@@ -163,6 +163,7 @@ def test_the_equilibria_are_the_same(seed, writing):
             twin = min(theirs, key=lambda x: np.abs(other.sizes(x) - draw.sizes(state)).max())
             assert other.sizes(twin) == pytest.approx(draw.sizes(state), rel=1e-6, abs=1e-9)
             assert twin.stable == state.stable
+            assert other.model.r0(at=twin) == pytest.approx(draw.model.r0(at=state))
 
     hold(check, seed, **STEADY)
 

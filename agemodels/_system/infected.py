@@ -90,6 +90,14 @@ class Roles:
             found = _infected(births, self._parents, hosts, hosts, self._edges, routes)
         return list(found)
 
+    @cached_property
+    def forces(self) -> list[int]:
+        """The components of the environment that infect: also the feedbacks that stand for one."""
+        system = self.system
+        marked = (flux for flux in self._marked if self._contagion(flux))
+        feedbacks = {system.factors[flux.feedback] for flux in marked if flux.feedback}
+        return [*range(len(system.infections)), *sorted(feedbacks)]
+
     @property
     def infected_hosts(self) -> list[int]:
         """The hosts who last by their own births, and yet bring about cases on their own."""

@@ -212,3 +212,13 @@ def test_a_tally_has_no_equilibrium_but_leaves_r0_alone():
     assert model.r0() == exactly(2.5)
     with pytest.raises(ValueError, match="'D' grows without bound"):
         model.endemic()
+
+
+def test_a_closed_population_has_its_endemic_state_when_a_feedback_infects():
+    contagion = am.Transition("S", "I", 3, new_generation=True, feedback=lambda n: n["I"])
+    (state,) = am.Model(["S", "I"], [contagion, am.Transition("I", "S", 1)]).endemic({"S": 1})
+    assert (state["S"], state["I"]) == pytest.approx((1 / 3, 2 / 3))
+    assert state.stable
+    # Without a way back, the epidemic burns out.
+    once = am.Model(["S", "I", "R"], [contagion, am.Transition("I", "R", 1)])
+    assert once.endemic({"S": 1, "I": 0.1}) == []

@@ -65,7 +65,7 @@ class SteadyState:
 
     def holds(self, states: np.ndarray | list[int]) -> bool:
         """Whether anyone is in these states, other than old cases who stay but infect nobody."""
-        spent = self.balance.placed.kept & ~self.environment[: self.network.forces].any()
+        spent = self.balance.placed.kept & ~self.environment[self.network.roles.forces].any()
         return bool((self.sizes * ~spent)[states].any())
 
     def profile(self, state: int) -> Profile:
