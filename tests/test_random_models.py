@@ -58,6 +58,7 @@ REFUSALS = [
     "come at ever new times of the period",
     "cannot be analysed together with keep_age or Move",
     "shares that depend on the season in which they start",
+    "too old ever to leave it, though others pass through with the seasons",
     "The growth rate returned is an upper bound",  # a warning: a heavy tail outlasts each root
 ]
 

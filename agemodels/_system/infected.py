@@ -215,6 +215,12 @@ class Roles:
         targets = {target for target, _ in flux.targets} if flux.is_production else set()
         return [state for state in triggers if state in targets]
 
+    def _runs(self, flux: Flux, present: set[int]) -> bool:
+        """Whether a flux's feedback is above 0 where only `present` are."""
+        assert flux.feedback is not None
+        feedback, group = flux.feedback
+        return bool(feedback.typical(np.isin(np.arange(self.system.size), [*present]))[group])
+
     def _lifting(self, flux: Flux, present: set[int]) -> list[int]:
         """The states that lift a feedback from 0, where only `present` and its source are."""
         assert flux.feedback is not None
@@ -241,7 +247,21 @@ class Roles:
     def _residents(self) -> set[int]:
         """The states that are occupied without any infection."""
         edges = self._plain_edges
-        return descendants([-1], edges) - {-1} or descendants(self._closed_hosts(edges), edges)
+        found = descendants([-1], edges) - {-1} or descendants(self._closed_hosts(edges), edges)
+        regulated = [
+            f for f in self._fluxes if f.feedback and f.moves_people and not f.new_generation
+        ]
+        while (
+            onward := {
+                target
+                for flux in regulated
+                if flux.source in found and self._runs(flux, found)
+                for target, _ in flux.targets
+            }
+            - found
+        ):
+            found |= descendants(onward, edges)
+        return found
 
     @cached_property
     def _healthy(self) -> set[int]:

@@ -205,7 +205,8 @@ def test_the_healthy_may_drive_a_relapse_in_a_closed_population(marked, driver):
             return am.Transition(source, "I", rate, True, feedback=lambda n: n[by])
         return am.Infection(source, "I", by={by: rate})
 
-    moves = [am.Transition(*pair, 1) for pair in ("SV", "VS", "IR", "RS")]
+    moves = [am.Transition(*pair, 1) for pair in ("VS", "IR", "RS")]
+    moves += [am.Transition("S", "V", 1, feedback=lambda n: 1 + n["I"])]
     infections = [infection("S", "I", 3), infection("R", driver, 0.5), infection("I", "S", 0.25)]
     model = am.Model(list("SVIR"), moves + infections)
     # With S = V = 1, a case ends by 1 + 0.25, and then relapses with the chance 0.5 / 1.5.
