@@ -9,7 +9,7 @@ import numpy as np
 
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
-from agemodels._numerics.callbacks import callbacks
+from agemodels._numerics.callbacks import answering
 from agemodels._numerics.tolerances import (
     SAME_STOP,
 )
@@ -43,8 +43,7 @@ class March:
     def run(self, report: Callable[[float], None] = lambda time: None) -> Solution:
         """Solve, telling `report` now and then how far it has got."""
         problem, work, jumps = self.problem, self.work, Jumps(self.work, self.steppers)
-        callbacks[id(self)] = self._answer
-        try:
+        with answering(id(self), self._answer):
             while work.now < problem.span:
                 jumps.apply_pulses()
                 self._advance(jumps.next_time(), report)
@@ -52,13 +51,6 @@ class March:
                     self._propagated = np.append(
                         self._propagated, problem.propagated(np.array([work.now]))
                     )
-        except SystemError as fault:
-            # Ctrl-C takes this form when it lands between compiled code and a call to Python.
-            if isinstance(fault.__cause__, KeyboardInterrupt):
-                raise fault.__cause__ from None
-            raise
-        finally:
-            del callbacks[id(self)]
         self.functions.check_accepted()
         record = self._whole_record()
         return Solution(problem, work.rule, record, jumps.log, work.sizes)

@@ -12,7 +12,7 @@ import numpy as np
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.flows import Death, Infection, Inflow, Move, Production, Pulse, Transition
 from agemodels._language.forms import Array
-from agemodels._numerics.polynomials import TERMS, TO_COEFFICIENTS, Curve, fit, with_edges
+from agemodels._numerics.polynomials import TERMS, TO_COEFFICIENTS, Curve
 from agemodels._system.fluxes import UNIT, Flux
 from agemodels._system.rates import Rate, as_hazard
 from agemodels._system.state import Profile, State
@@ -20,7 +20,6 @@ from agemodels._system.system import System
 from agemodels._system.tables import RateTable, tabulate_rates
 
 _NEGLIGIBLE = 1e-15  # the share of a density that is left out at the oldest ages
-_DENSITY_NOISE = 1e-14  # of its peak
 _WHOLE_NUMBER = 1e-12  # relative: it admits 0.07 * 100
 _WHOLE_MASS = 1e-6  # relative: a density may have been scaled by another's computed size
 _MOST_PEOPLE = 1e15  # floating point counts exactly up to 9e15
@@ -39,13 +38,7 @@ class AgeDistribution(NamedTuple):
         cohorts = np.column_stack([ages, people * weight(ages)])[people > 0]
         if len(profile.edges) < 2:
             return cls(Curve(np.zeros(1), np.empty((0, TERMS))), cohorts)
-
-        def sample(points: Array) -> tuple[Array, float]:
-            density = np.maximum(profile.density(points.ravel()).reshape(points.shape), 0.0)
-            values = weight(points) * density
-            return values[None], _DENSITY_NOISE * float(values.max())
-
-        fitted = fit(sample, with_edges(profile.edges, weight.breaks))
+        fitted = profile.resolved(weight)
         series = fitted.values[0] @ TO_COEFFICIENTS
         older = np.cumsum((series[:, 0] * np.diff(fitted.edges))[::-1])
         count = int(np.sum(older > _NEGLIGIBLE * older[-1]))

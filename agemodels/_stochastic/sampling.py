@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
-from agemodels._numerics.callbacks import callbacks
+from agemodels._numerics.callbacks import answering
 from agemodels._numerics.progress import showing_progress
 from agemodels._stochastic import events
 from agemodels._stochastic.assembly import ProcessBuilder, Route
@@ -86,23 +86,19 @@ class Sampler:
         self._make_room(
             at_start + _FIRST_ROOM, f"the ages of {at_start:,} people", "Use fewer, or simulate."
         )
-        status["key"], callbacks[id(self)] = id(self), self._answer
-        try:
-            with showing_progress("sample", runs) as meter, np.errstate(all="ignore"):
-                while status["run"] < runs:
-                    began = time.monotonic()
-                    events.sample_events(self.process, random, steps)
-                    steps = 2 * steps if time.monotonic() - began < _CALL_SECONDS else steps // 2
-                    steps = min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
-                    self._check_growth()
-                    meter.move_to(status["run"] + (status["item"] > 0) * status["now"] / span)
-        except SystemError as fault:
-            # Ctrl-C takes this form when it lands between compiled code and a call to Python.
-            if isinstance(fault.__cause__, KeyboardInterrupt):
-                raise fault.__cause__ from None
-            raise
-        finally:
-            del callbacks[id(self)]
+        status["key"] = id(self)
+        with (
+            answering(id(self), self._answer),
+            showing_progress("sample", runs) as meter,
+            np.errstate(all="ignore"),
+        ):
+            while status["run"] < runs:
+                began = time.monotonic()
+                events.sample_events(self.process, random, steps)
+                steps = 2 * steps if time.monotonic() - began < _CALL_SECONDS else steps // 2
+                steps = min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
+                self._check_growth()
+                meter.move_to(status["run"] + (status["item"] > 0) * status["now"] / span)
 
     def _make_room(self, capacity: int, what: str, advice: str) -> None:
         process = self.process

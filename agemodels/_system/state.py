@@ -19,7 +19,14 @@ from agemodels._language.forms import (
     is_number,
     non_negative,
 )
-from agemodels._numerics.polynomials import WEIGHTS, fit, gauss_points, geometric_grid, with_edges
+from agemodels._numerics.polynomials import (
+    WEIGHTS,
+    Approximation,
+    fit,
+    gauss_points,
+    geometric_grid,
+    with_edges,
+)
 from agemodels._numerics.tolerances import TINY
 from agemodels._system.fluxes import UNIT
 from agemodels._system.functions import UserFunction
@@ -66,6 +73,13 @@ class Profile(NamedTuple):
         total = 0.0 if saturation else float(weight(ages) @ (people * (ages > start)))
         if len(self.edges) < 2 or self.edges[-1] <= start:
             return total
+        fitted = self.resolved(weight, saturation, start)
+        return total + float(fitted.values[0] @ WEIGHTS @ np.diff(fitted.edges)) / 2
+
+    def resolved(
+        self, weight: Rate = UNIT, saturation: UserFunction | None = None, start: float = -1.0
+    ) -> Approximation:
+        """The integrand of `integral`, on pieces that resolve it. There must be a density."""
 
         def sample(points: Array) -> tuple[Array, float]:
             density = np.maximum(self.density_at(points), 0.0)
@@ -73,8 +87,7 @@ class Profile(NamedTuple):
             return values[None], _DENSITY_NOISE * float(values.max())
 
         span = np.array([max(start, self.edges[0]), self.edges[-1]])
-        fitted = fit(sample, with_edges(span, np.append(self.edges, weight.breaks)))
-        return total + float(fitted.values[0] @ WEIGHTS @ np.diff(fitted.edges)) / 2
+        return fit(sample, with_edges(span, np.append(self.edges, weight.breaks)))
 
     def as_cohorts(self, cuts: Array) -> Array:
         """(cohort, 2): `cohorts`, and the density as more, by Gauss rules that end at `cuts`."""
