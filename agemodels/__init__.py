@@ -4,7 +4,17 @@ from agemodels import checks
 from agemodels._data.contacts import read_contacts
 from agemodels._data.reciprocity import check_reciprocity
 from agemodels._language.errors import AccuracyWarning, InputWarning
-from agemodels._language.flows import Death, Infection, Inflow, Move, Production, Pulse, Transition
+from agemodels._language.flows import (
+    Death,
+    Infection,
+    Inflow,
+    Memory,
+    Move,
+    Production,
+    Pulse,
+    Total,
+    Transition,
+)
 from agemodels._language.forms import Fixed, Piecewise, Table
 from agemodels._model.chance import Runs
 from agemodels._model.cycle import Cycle
@@ -33,6 +43,7 @@ __all__ = [
     "Inflow",
     "InputWarning",
     "Ledger",
+    "Memory",
     "Model",
     "Move",
     "Piecewise",
@@ -42,6 +53,7 @@ __all__ = [
     "Runs",
     "SweepWarning",
     "Table",
+    "Total",
     "Transition",
     "bifurcation",
     "check_reciprocity",

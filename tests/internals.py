@@ -41,7 +41,7 @@ from agemodels._stochastic import sampling
 from agemodels._studies import sweep
 from agemodels._system import survival
 from agemodels._system.rates import WaitingTime, as_rate
-from agemodels._system.state import as_state
+from agemodels._system.starting import as_state
 from agemodels.checks._claim import SEVERITIES
 
 # Constants that are compiled into `steps` from other files: (module, name, another value).

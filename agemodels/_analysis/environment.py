@@ -201,7 +201,8 @@ class Coupling:
     def read_states(self) -> np.ndarray:
         """(state,): a mask of those that feedbacks have been seen to read so far."""
         system = self._ages.system
-        read = [any(name in f.seen for f in self.feedbacks) for name in system.compartments]
+        read = np.zeros(len(system.rows), dtype=bool)
+        read[[system.row_of[name] for f in self.feedbacks for name in f.seen]] = True
         return np.repeat(read, system.groups.count)
 
     def met_states(self) -> np.ndarray:

@@ -89,6 +89,8 @@ def _require_applicable(steady: SteadyState) -> None:
         name = network.system.names[flux.flow]
         if flux.feedback or flux.keep_age:
             reasons.append(f"{name} {'has a feedback' if flux.feedback else 'keeps the age'}")
+        elif flux.is_reading:
+            reasons.append(f"it has {name}")
         elif flux.is_infection and getattr(network.system.flows[flux.flow], "to", "") is None:
             reasons.append(f"{name} takes people out of the model")
     if steady.balance.unknown_births.any() and not network.has_inflow:

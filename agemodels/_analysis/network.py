@@ -36,7 +36,7 @@ class Links(NamedTuple):
 
     Each array is (link,). `flux` is the place in the system's fluxes. A link is `new` if it starts
     a generation, `inner` if it keeps the age on a shared clock, whose survival accounts for it,
-    and `producing` if it is a birth or shedding.
+    and `producing` if it is a birth, shedding or a reading.
     """
 
     target: np.ndarray
@@ -99,7 +99,7 @@ class Network(AgeStructure):
             if flux.targets and (flux.coefficient or flux.is_infection):
                 kernel = -1 if flux.is_inflow else self.kernel(flux.source, flux.rate)
                 inner = flux.keep_age and system.stays[flux.source].aged
-                flags = self.roles.is_new(flux), inner, flux.is_production
+                flags = self.roles.is_new(flux), inner, flux.is_production or flux.is_reading
                 for target, share in flux.targets:
                     rows.append((target, flux.source, kernel, component, f, *flags))
                     gains.append(share * flux.coefficient)

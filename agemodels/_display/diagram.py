@@ -33,6 +33,7 @@ _LINES: dict[str, dict[str, Any]] = {
     "between groups": {"color": ORANGE, "linestyle": "-."},
     "production": {"color": GREEN, "linestyle": "--"},
     "entry or exit": {"color": GREY, "linestyle": "-"},
+    "is read by": {"color": GREY, "linestyle": ":"},
 }
 _INFECTIOUS, _OTHER = "#FBE3D0", "#EEF3F7"
 
@@ -52,7 +53,7 @@ def arrows_of(system: System, flows: Sequence[Flow]) -> list[Arrow]:
     terms: dict[tuple[str | None, str | None, str], list[str]] = {}
     flow: Any
     for index, flow in enumerate(flows):
-        if equations.rates[index] == "0":
+        if equations.rates.get(index, "0") == "0":
             continue
         rate = _typeset(flow.label, system.names[index]) if flow.label else equations.rates[index]
         if isinstance(flow, Death | Move):
@@ -81,6 +82,8 @@ def arrows_of(system: System, flows: Sequence[Flow]) -> list[Arrow]:
                 kind = "entry or exit"
             if kind != "production" or target is not None:
                 terms.setdefault((source, target, kind), []).extend(labels)
+    for quantity, reads in equations.readings.items():
+        terms |= {(name, quantity, "is read by"): [how] for name, how in reads.items()}
     return [Arrow(*key, _label(parts)) for key, parts in terms.items()]
 
 
@@ -117,7 +120,7 @@ def _half_size(label: str, size: float, is_label: bool) -> complex:
 
 def draw(system: System, flows: Sequence[Flow], ax: Axes | None) -> Axes:
     """Draw the diagram on `ax`, or on a new figure of the size that it needs."""
-    names, arrows = system.compartments, arrows_of(system, flows)
+    names, arrows = list(system.row_of), arrows_of(system, flows)
     titles = [textwrap.fill(printable(name), 14) for name in names]
     sizes = np.array([_half_size(title, _NAME_SIZE, False) for title in titles])
     half = complex(max(sizes.real.max() + 0.1, 0.3), sizes.imag.max() + 0.12)
@@ -139,7 +142,10 @@ def draw(system: System, flows: Sequence[Flow], ax: Axes | None) -> Axes:
     for name, title, box in zip(names, titles, boxes, strict=True):
         corner, fill = box.centre - half, _INFECTIOUS if name in infectious else _OTHER
         shape = ((corner.real, corner.imag), 2 * half.real, 2 * half.imag)
-        ax.add_patch(FancyBboxPatch(*shape, "round,pad=0,rounding_size=0.07", fc=fill, ec="0.2"))
+        look: dict[str, Any] = (
+            {"fc": "none", "ls": ":"} if name in system.quantities else {"fc": fill}
+        )
+        ax.add_patch(FancyBboxPatch(*shape, "round,pad=0,rounding_size=0.07", ec="0.2", **look))
         ax.text(box.centre.real, box.centre.imag, title, size=_NAME_SIZE * scale, **plain)
     for arrow, curve, box in zip(arrows, curves, labels, strict=True):
         line = _LINES[arrow.kind]

@@ -38,9 +38,11 @@ from agemodels._language.flows import (
     Flow,
     Infection,
     Inflow,
+    Memory,
     Move,
     Production,
     Pulse,
+    Total,
     Transition,
 )
 from agemodels._language.forms import Fixed
@@ -64,6 +66,8 @@ class Equations:
     ----------
     rates, factors : {flow: LaTeX}
         Each flow's rate, and the forcing and the feedback in it.
+    readings : {quantity: {name: LaTeX}}
+        How each `Memory` and `Total` reads its sources.
     """
 
     def __init__(
@@ -85,6 +89,7 @@ class Equations:
         self.jumps: Rows = []
         self.rates: dict[int, str] = {}
         self.factors: dict[int, str] = {}
+        self.readings: dict[str, dict[str, str]] = {}
         self._reads = {
             flux.flow: flux.feedback.function.reads
             for flux in system.fluxes + system.pulses
@@ -135,7 +140,26 @@ class Equations:
             factors.append(self.symbols(r"\psi", flow.feedback, sizes, group))
         return product(*factors) if factors else ""
 
+    def _define(self, flow: Memory | Total) -> dict[str, str]:
+        """Add a quantity's definition. Returns the weight or the delay of each name it reads."""
+        if isinstance(flow, Total):
+            reads = {name: self.symbols("q", value) for name, value in flow.weights.items()}
+            terms = [self._weighted(name, flow.weights[name], q) for name, q in reads.items()]
+        elif delay := "0" if constant(flow.delay) == 0 else self._deadline(flow.delay):
+            reads, terms = {flow.of: rf"t - {delay}"}, [f"{self._size(flow.of)}(t - {delay})"]
+        else:
+            kernel = self.symbols.density(flow.delay)
+            reads, terms = (
+                {flow.of: kernel},
+                [rf"\int_0^\infty {kernel}\,{self._size(flow.of)}(t - a)\,da"],
+            )
+        self.definitions.append((self._size(flow.name), summed(terms) or ["0"]))
+        return reads
+
     def _add(self, index: int, flow: Flow) -> None:
+        if isinstance(flow, Memory | Total):
+            self.readings[flow.name] = self._define(flow)
+            return
         factors = self.factors[index] = self._factors(index, flow)
         if isinstance(flow, Inflow):
             rate = self._rate(flow, flow.rate)

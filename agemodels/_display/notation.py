@@ -166,6 +166,14 @@ class Symbols:
             self.legend.append((symbol, self._meaning(value, variable)))
         return symbol
 
+    def density(self, distribution: Any) -> str:
+        """The symbol for the density of a delay."""
+        known = len(self.legend)
+        symbol = self(r"\kappa", distribution)
+        for _, meaning in self.legend[known:]:
+            meaning[:] = [piece.replace("hazard", "density") for piece in meaning]
+        return symbol
+
     def between_bands(self, ages: Any, count: int) -> str:
         """The symbol for a matrix of contacts between `count` bands of age that start at `ages`."""
         symbol = indexed("c", self.serial("c"), "bd")

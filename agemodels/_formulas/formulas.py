@@ -18,7 +18,8 @@ from agemodels._formulas.balance import Integrals, SymbolicBalance
 from agemodels._formulas.declaration import ONE, Declaration
 from agemodels._formulas.invasion import DiseaseFree
 from agemodels._language.errors import unknown_name
-from agemodels._system.state import State, as_state
+from agemodels._system.starting import as_state
+from agemodels._system.state import State
 from agemodels._system.system import System
 
 

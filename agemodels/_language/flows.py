@@ -221,3 +221,41 @@ class Pulse(Flow):
     every: float | None = field(default=None, kw_only=True)
     at: Any = field(default=None, kw_only=True)
     keep_age: bool = field(default=False, kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Total(Flow):
+    """Names the sum over compartments of ∫ weight(a) u(t, a) da, for a feedback to read.
+
+    It holds no people. With groups, it has one entry for each.
+
+    Parameters
+    ----------
+    name : str
+    weights : {name: rate}
+        By the age in each compartment.
+    """
+
+    name: str
+    weights: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Memory(Flow):
+    """Names the past of a size X, ∫ k(s) X(t − s) ds, for a feedback to read.
+
+    It holds no people. With groups, it has one entry for each. Before time 0, X is constant at
+    its initial value, unless the run carries on from another.
+
+    Parameters
+    ----------
+    name : str
+    of : str
+        X: a compartment, a `Total` or another `Memory`.
+    delay : Fixed or distribution
+        k. ``Fixed(7)`` gives X(t − 7), and ``Fixed(0)`` X itself.
+    """
+
+    name: str
+    of: str
+    delay: Any

@@ -120,19 +120,19 @@ def _at_point(function: Callable[..., Any], point: tuple[float, ...]) -> float:
     return float(value)
 
 
-def increasing(values: ArrayLike, label: str) -> Array:
-    """Return a strictly increasing one-dimensional array, or say where the order breaks."""
+def increasing(values: ArrayLike, label: str, strictly: bool = True) -> Array:
+    """Return an increasing one-dimensional array, or say where the order breaks."""
     points = np.array(as_floats(values, label))
     if points.ndim != 1 or points.size == 0:
         raise ValueError(f"{label} must be a flat, non-empty sequence of numbers.")
     if np.isnan(points).any():
         raise ValueError(f"{label} contain NaN. Remove it.")
-    rising = points[1:] > points[:-1]
+    rising = points[1:] > points[:-1] if strictly else points[1:] >= points[:-1]
     if not rising.all():
         k = int(np.argmin(rising))
         raise ValueError(
-            f"{label} must be strictly increasing, but {points[k + 1]:g} follows {points[k]:g}. "
-            "Sort them and remove repeats."
+            f"{label} must be {'strictly ' * strictly}increasing, but {points[k + 1]:g} follows "
+            f"{points[k]:g}. Sort them{' and remove repeats' * strictly}."
         )
     return points
 
@@ -176,7 +176,7 @@ class Piecewise(_Arithmetic):
     Parameters
     ----------
     edges : sequence of float, length n + 1
-        Increasing. The last may be ``inf``.
+        Increasing. The last may be ``inf``. A piece of no width is left out.
     values : sequence of float or function, length n
         ``values[k]`` holds from ``edges[k]`` up to ``edges[k + 1]``. A function receives the age
         itself, not the distance from the edge.
@@ -186,7 +186,7 @@ class Piecewise(_Arithmetic):
     values: tuple[float | Callable[..., Any], ...]
 
     def __init__(self, edges: ArrayLike, values: Any) -> None:
-        points = increasing(edges, "Piecewise edges")
+        points = increasing(edges, "Piecewise edges", strictly=False)
         if not np.iterable(values) or isinstance(values, Mapping | set):
             raise TypeError(f"Piecewise values must be a sequence, one a piece, not {values!r}.")
         pieces = list(values)
@@ -200,8 +200,10 @@ class Piecewise(_Arithmetic):
                 raise TypeError(f"Piecewise values[{k}] is a distribution. Use its .pdf.")
             if not callable(piece):
                 pieces[k] = non_negative(piece, f"Piecewise values[{k}]")
+        pieces = [piece for k, piece in enumerate(pieces) if points[k] < points[k + 1]]
+        points = np.unique(points) if pieces else np.array([0.0, math.inf])
         object.__setattr__(self, "edges", tuple(points.tolist()))
-        object.__setattr__(self, "values", tuple(pieces))
+        object.__setattr__(self, "values", tuple(pieces or [0.0]))
 
     def __call__(self, age: ArrayLike) -> Any:
         """Evaluate at one age or at an array of ages."""
@@ -401,6 +403,6 @@ class Fixed:
         if not is_number(self.duration):
             refuse_dates(self.duration, "the duration of Fixed")
             raise TypeError(f"the duration of Fixed must be a number, not {self.duration!r}.")
-        if not self.duration > 0:
-            raise ValueError(f"the duration of Fixed is {self.duration}. It must be above 0.")
+        if not self.duration >= 0:
+            raise ValueError(f"the duration of Fixed is {self.duration}. It must be 0 or more.")
         object.__setattr__(self, "duration", float(self.duration))

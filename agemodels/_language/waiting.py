@@ -31,6 +31,10 @@ class StepDistribution:
     def support(self) -> tuple[float, float]:
         return float(self.edges[0]), float(self.edges[-1])
 
+    def mean(self) -> float:
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        return float(-np.diff(self._survival) @ middles)
+
     def sf(self, ages: Array) -> Array:
         # Measured back from the following edge, for the same reason.
         return np.interp(-ages, -self.edges[::-1], self._survival[::-1])

@@ -13,7 +13,8 @@ from agemodels._language.forms import Array
 from agemodels._model.run import checked_request, simulate
 from agemodels._stochastic import branching
 from agemodels._stochastic.ages import refuse_what_needs_densities, whole_people
-from agemodels._system.state import Portable, State, as_state
+from agemodels._system.starting import as_state
+from agemodels._system.state import Portable, State
 from agemodels._system.system import System
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ from agemodels._language.forms import Array
 from agemodels._model.run import Run, simulate
 from agemodels._numerics.progress import showing_progress, tick
 from agemodels._system.periods import checked_period, common_period
-from agemodels._system.state import Portable, as_state
+from agemodels._system.starting import as_state
+from agemodels._system.state import Portable
 from agemodels._system.system import System
 
 if TYPE_CHECKING:

@@ -22,7 +22,8 @@ from agemodels._model.equilibrium import Equilibrium
 from agemodels._numerics.progress import showing_progress
 from agemodels._system.flatten import flatten
 from agemodels._system.periods import checked_period
-from agemodels._system.state import State, as_state
+from agemodels._system.starting import as_state
+from agemodels._system.state import State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +41,7 @@ class Model:
     ----------
     compartments : sequence of str
     flows : sequence of Inflow, Death, Transition, Production, Infection, Move and Pulse
+        With them go the declarations `Memory` and `Total`.
     groups : int or sequence of labels, optional
         With groups, any rate or initial value may have one entry for each, and results gain a
         last axis.

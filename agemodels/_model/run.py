@@ -41,8 +41,8 @@ class Run(Portable):
         self._system = result.solution.problem.system
 
     def __getitem__(self, name: str) -> Array:
-        """The size of a compartment at each time."""
-        sizes: Array = self._system.shaped(self._sizes[:, self._system.states(name)])
+        """The size of a compartment, `Total` or `Memory` at each time."""
+        sizes: Array = self._system.shaped(self._sizes[:, self._system.named(name)])
         return sizes
 
     def density(self, name: str, ages: ArrayLike) -> Array:
@@ -97,8 +97,9 @@ class Run(Portable):
             routes = [(None, {state}) for state in sorted(sources)]
         else:
             routes = [(state, sources) for state in system.states(to)]
-        leaving = [flux for flux in system.fluxes + system.pulses if flux.source in sources]
-        if not any(flux.share_into(target) for flux in leaving for target, _ in routes):
+        fluxes = system.fluxes + system.pulses
+        leaving = [flux for flux in fluxes if flux.source in sources or flux.legs]
+        if not any(f.share_between(sources, target) for f in leaving for target, _ in routes):
             raise ValueError(f"the model has no flow from {source!r} to {to!r}.")
         return routes
 
@@ -124,7 +125,8 @@ class Run(Portable):
         columns = pd.Index(names)
         if labels is not None:
             columns = pd.MultiIndex.from_product([names, labels], names=["compartment", "group"])
-        return pd.DataFrame(self._sizes.copy(), pd.Index(self.t.copy(), name="t"), columns)
+        sizes = self._sizes[:, self._system.holds_people]
+        return pd.DataFrame(sizes, pd.Index(self.t.copy(), name="t"), columns)
 
     def plot(self, names: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
         """Plot sizes against time: all of them summed over groups, or one compartment by group."""

@@ -114,6 +114,7 @@ STATE = record(
     clock_group=int,  # -1 unless it is followed by cohort
     closes_clock_group=bool,  # it is the last member, so the clock group's inflows are all known
     thinned=bool,  # it has ages, and losses that no convolution kernel holds
+    is_gauge=bool,  # its size is its inflow over its loss
     infected=bool,
     self_renewing=bool,
     infectious_span=float,  # how long an arrival goes on infecting

@@ -15,7 +15,7 @@ from agemodels._numerics.tolerances import (
 )
 from agemodels._solver.cohorts.tracer import Tracer
 from agemodels._solver.solution import Solution
-from agemodels._system.state import Profile, State
+from agemodels._system.state import Past, Profile, State
 
 _THINNEST = 1e-9  # as a share of its age, the narrowest step that ages can still resolve
 _NEGLIGIBLE_COHORT, _NEGLIGIBLE_TAIL = 1e-16, 1e-20  # shares of a state that a profile leaves out
@@ -186,6 +186,8 @@ class Confined(Curve):
 class Snapshot(State):
     """The population at one time of a run. Profiles are worked out when first asked for."""
 
+    _has_past = True
+
     def __init__(self, solution: Solution, elapsed: float, sizes: Array) -> None:
         super().__init__(solution.problem.system, sizes, solution.problem.start + elapsed)
         self._solution, self._elapsed = solution, elapsed
@@ -207,3 +209,22 @@ class Snapshot(State):
                 else characteristics.initial
             )
         return self._profiles[state]
+
+    def _past(self, state: int, reach: float) -> Past:
+        solution, elapsed = self._solution, self._elapsed
+        earlier = Past(np.zeros_like)
+        if reach >= elapsed:
+            earlier = solution.problem.initial._past(state, reach - elapsed)
+
+        def size(ago: Array) -> Array:
+            values, recent = earlier.size(np.maximum(ago - elapsed, 0.0)), ago < elapsed
+            values[recent] = solution.sizes(elapsed - ago[recent])[:, state]
+            return np.maximum(values, 0.0)
+
+        jumps = np.append(solution.problem.stops, [jump.time for jump in solution.log.jumps])
+        edges, breaks = (elapsed - times[times <= elapsed] for times in (solution.edges, jumps))
+        return Past(
+            size,
+            np.append(edges, elapsed + earlier.edges),
+            np.unique(np.append(breaks, elapsed + earlier.breaks)),
+        )

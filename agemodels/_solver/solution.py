@@ -116,12 +116,12 @@ class Solution:
         """The function of time with these (steps, stages) values."""
         return Curve(self.edges, stage_values @ self.rule.to_series.T)
 
-    def flux_into(self, target: int | None, sources: Container[int] | None = None) -> Curve:
-        """The flow from `sources`, or from anywhere, that enters `target` or with None leaves."""
+    def flux_into(self, target: int | None, sources: Container[int]) -> Curve:
+        """The flow from `sources` that enters `target` or with None leaves."""
         shares = {
             f: share
             for f, flux in enumerate(self.problem.fluxes)
-            if (sources is None or flux.source in sources) and (share := flux.share_into(target))
+            if (share := flux.share_between(sources, target))
         }
         return self.curve(np.array(list(shares.values())) @ self.record.flux[:, list(shares)])
 
@@ -140,12 +140,13 @@ class Solution:
         """Its integral up to `times`, and the people who made the same move in an instant."""
         times = self.snapped(times)[0]
         total = np.where(times > 0, self.flux_into(target, sources).integral(times), 0.0)
-        jumps = [jump for jump in self.log.jumps if jump.flux.source in sources]
+        jumps = [jump for jump in self.log.jumps if jump.flux.source in sources or jump.flux.legs]
         for by_pulse, until in (
             (True, np.nextafter(times, -1)),
             (False, times * (1 + 10 * ROUND_OFF)),
         ):
             own = [jump for jump in jumps if (jump.flux.is_pulse) == by_pulse]
-            people = np.cumsum([0.0, *(jump.people * jump.flux.share_into(target) for jump in own)])
+            moved = (jump.people * jump.flux.share_between(sources, target) for jump in own)
+            people = np.cumsum([0.0, *moved])
             total += people[np.searchsorted([jump.time for jump in own], until, side="right")]
         return total

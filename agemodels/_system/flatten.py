@@ -18,9 +18,11 @@ from agemodels._language.flows import (
     Flow,
     Infection,
     Inflow,
+    Memory,
     Move,
     Production,
     Pulse,
+    Total,
     Transition,
 )
 from agemodels._language.forms import Array, increasing, is_number, non_negative
@@ -38,27 +40,38 @@ from agemodels._system.fluxes import (
     Targets,
 )
 from agemodels._system.functions import Feedback, UserFunction
+from agemodels._system.quantities import as_delay, declared_quantities, memory_fluxes, total_fluxes
 from agemodels._system.rates import Rate, as_rate
+from agemodels._system.structure import shared_clocks
 from agemodels._system.system import States, System
 from agemodels._system.validation import validate
+from agemodels._system.zero_stays import ZeroStays
 
 _SHARES_SUM_TO_1 = 1e-9  # thirds typed to ten digits pass
 
 
 def flatten(compartments: Sequence[str], flows: Sequence[Flow], groups: Any) -> System:
     """Check a declaration, and return its system."""
-    parts = _Flattener(States(_checked_names(compartments), Groups(groups)))
+    names = _checked_names(compartments)
+    quantities = declared_quantities(names, flows)
+    parts = _Flattener(States(names, Groups(groups), quantities=quantities))
     for index, flow in enumerate(flows):
         parts.add(index, flow)
+    fluxes, pulses = parts.fluxes, parts.pulses
+    if (zero_stays := ZeroStays(fluxes, parts.names)).exits:
+        on_clocks = set[int]().union(*shared_clocks(parts.numbering.size, fluxes + pulses))
+        fluxes, pulses = (zero_stays.bypassed(own, on_clocks) for own in (fluxes, pulses))
     system = System(
         parts.compartments,
         parts.groups,
         flows,
         parts.names,
-        parts.fluxes,
-        parts.pulses,
+        fluxes,
+        pulses,
         list(parts.infectivities),
         list(parts.denominators),
+        zero_stays,
+        quantities=quantities,
     )
     validate(system)
     return system
@@ -69,7 +82,7 @@ class _Flattener:
 
     def __init__(self, numbering: States) -> None:
         self.compartments, self.groups = numbering.compartments, numbering.groups
-        self.states = numbering.states
+        self.numbering, self.states = numbering, numbering.states
         self.fluxes: list[Flux] = []
         self.pulses: list[Flux] = []
         self.names: list[str] = []
@@ -81,12 +94,16 @@ class _Flattener:
 
     def add(self, index: int, flow: Flow) -> None:
         """Add the fluxes of the flow with this index."""
+        if isinstance(flow, Memory | Total):
+            self.names.append(name := f"{type(flow).__name__}({flow.name!r})")
+            self.fluxes += self._quantity(index, flow, name)
+            return
         if not isinstance(
             flow, Inflow | Death | Transition | Production | Infection | Move | Pulse
         ):
             raise TypeError(
                 f"flows[{index}] is {flow!r}. Each flow must be an am.Inflow, Death, Transition, "
-                "Production, Infection, Move or Pulse."
+                "Production, Infection, Move, Pulse, Memory or Total."
             )
         name = _name_of(flow)
         self.names.append(name)
@@ -125,7 +142,11 @@ class _Flattener:
             return None if flow.forcing is None else self._shared_rate(entry, label)
 
         def feedback_of(entry: Any, label: str) -> Feedback | None:
-            return None if entry is None else Feedback(entry, label, self.compartments, self.groups)
+            return (
+                None
+                if entry is None
+                else Feedback(entry, label, self.numbering.rows, self.compartments, self.groups)
+            )
 
         forcings = self._each(flow.forcing, f"the forcing of {name}", forcing_of)
         feedbacks = self._each(flow.feedback, f"the feedback of {name}", feedback_of)
@@ -135,6 +156,27 @@ class _Flattener:
             flux._replace(forcing=forcings[g], feedback=feedbacks[g] and Factor(feedbacks[g], g))
             for flux, g in zip(fluxes, groups, strict=True)
         ]
+
+    def _quantity(self, index: int, flow: Memory | Total, name: str) -> list[Flux]:
+        for option in ("forcing", "feedback", "label"):
+            if getattr(flow, option) is not None:
+                raise TypeError(f"{name} takes no {option}=. Put it on the flow that reads it.")
+        gauges, fluxes = self.numbering.named(flow.name), []
+        if isinstance(flow, Memory):
+            sources = self.numbering.named(flow.of)
+            delays = self._each(flow.delay, f"the delay of {name}", as_delay)
+            for source, gauge, delay in zip(sources, gauges, delays, strict=True):
+                fluxes += memory_fluxes(index, source, gauge - self.groups.count, gauge, delay)
+            return fluxes
+        if not hasattr(flow.weights, "items") or not len(flow.weights):
+            raise TypeError(f"{name} must map compartments to weights, as in {{'I': 1}}.")
+        parts = [
+            (self.states(key, name), self._rates_of(weight, f"the weight of {key!r} in {name}"))
+            for key, weight in flow.weights.items()
+        ]
+        for k, gauge in enumerate(gauges):
+            fluxes += total_fluxes(index, gauge, {states[k]: rates[k] for states, rates in parts})
+        return fluxes
 
     def _inflows(self, index: int, flow: Inflow, name: str) -> list[Flux]:
         rates = self._each(flow.rate, f"the rate of {name}", _inflow_rate)

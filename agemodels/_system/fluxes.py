@@ -7,7 +7,7 @@ one flow out of (or into) one state.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Container, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -92,6 +92,14 @@ class Schedule(NamedTuple):
         return times[(times >= start * (1 - SAME_POINT)) & (times < end * (1 - SAME_POINT))]
 
 
+class Leg(NamedTuple):
+    """A share of a flux that goes from one state to another, or with None leaves the model."""
+
+    source: int
+    target: int | None
+    share: float
+
+
 class Flux(NamedTuple):
     """One flow in one group.
 
@@ -105,12 +113,15 @@ class Flux(NamedTuple):
         What their shares lack of 1 leaves the model. A death has none.
     rate : Rate
         The constant of an inflow, the hazard of a transition, the rate per person of a production,
-        the susceptibility of an infection, or the share that a pulse takes.
+        the susceptibility of an infection, the share that a pulse takes, or the weight of a
+        reading (see `quantities`).
     keep_age : bool
         People arrive at the age that they had. A `Move` is such a transition.
+    legs : tuple of Leg
+        The moves as they were declared, if it has been led past a stay of length 0.
     """
 
-    kind: Literal["inflow", "transition", "production", "infection", "pulse"]
+    kind: Literal["inflow", "transition", "production", "infection", "pulse", "reading"]
     flow: int
     source: int
     targets: Targets
@@ -122,6 +133,7 @@ class Flux(NamedTuple):
     feedback: Factor | None = None
     keep_age: bool = False
     schedule: Schedule | None = None
+    legs: tuple[Leg, ...] = ()
 
     @property
     def is_inflow(self) -> bool:
@@ -138,6 +150,10 @@ class Flux(NamedTuple):
     @property
     def is_pulse(self) -> bool:
         return self.kind == "pulse"
+
+    @property
+    def is_reading(self) -> bool:
+        return self.kind == "reading"
 
     @property
     def is_event(self) -> bool:
@@ -170,3 +186,9 @@ class Flux(NamedTuple):
             return sum(share for state, share in self.targets if state == target)
         leaving = 1 - sum(share for _, share in self.targets)
         return leaving if leaving > 10 * SAME_POINT else 0.0
+
+    def share_between(self, sources: Container[int], target: int | None) -> float:
+        """The share that goes from one of the `sources` to `target`, as the flows were declared."""
+        if self.legs:
+            return sum(x.share for x in self.legs if x.source in sources and x.target == target)
+        return self.share_into(target) if self.source in sources else 0.0

@@ -75,10 +75,15 @@ class _UnknownCompartment(KeyError):
 
 
 class _Sizes(Mapping[str, Any]):
-    """What a feedback receives. It notes which sizes are read."""
+    """What a feedback receives. It notes which sizes are read.
 
-    def __init__(self, position: Mapping[str, int], sizes: Array, read: set[str]) -> None:
-        self._position, self._sizes, self._read = position, sizes, read
+    It lists only the compartments, so that ``sum(n.values())`` is the number of people.
+    """
+
+    def __init__(
+        self, position: Mapping[str, int], listed: Sequence[str], sizes: Array, read: set[str]
+    ) -> None:
+        self._position, self._listed, self._sizes, self._read = position, listed, sizes, read
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._position:
@@ -88,10 +93,10 @@ class _Sizes(Mapping[str, Any]):
         return self._sizes[self._position[name]].copy()
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._position)
+        return iter(self._listed)
 
     def __len__(self) -> int:
-        return len(self._position)
+        return len(self._listed)
 
 
 class Feedback:
@@ -112,24 +117,29 @@ class Feedback:
     """
 
     def __init__(
-        self, function: Any, label: str, compartments: Sequence[str], groups: Groups
+        self,
+        function: Any,
+        label: str,
+        rows: Sequence[str],
+        compartments: Sequence[str],
+        groups: Groups,
     ) -> None:
         if not callable(function):
             raise TypeError(
                 f"{label} must be a function of the sizes, such as lambda n: 1 / (1 + n['I'])."
             )
         self.function, self.label, self._groups = function, label, groups
-        self._position = {name: k for k, name in enumerate(compartments)}
-        self._shape = (len(compartments),) + (() if groups.labels is None else (groups.count,))
+        self._position, self._listed = {name: k for k, name in enumerate(rows)}, compartments
+        self._shape = (len(rows),) + (() if groups.labels is None else (groups.count,))
         self.seen: set[str] = set()
         self.groups = groups.count
         self._typical: dict[bytes, Array] = {}
         for size in _FIRST_SIZES:
             try:
-                self.raw(np.full(len(compartments) * groups.count, size))
+                self.raw(np.full(len(rows) * groups.count, size))
             except InvalidValue:
                 continue  # The model may never come near this population.
-        self.reads = tuple(name for name in compartments if name in self.seen)
+        self.reads = tuple(name for name in self._position if name in self.seen)
 
     def raw(self, sizes: Array) -> Array:
         """The user's values, valid or not: (..., states) sizes give (..., groups) factors."""
@@ -186,7 +196,7 @@ class Feedback:
 
     def _at(self, population: Array) -> Any:
         try:
-            value = self.function(_Sizes(self._position, population, self.seen))
+            value = self.function(_Sizes(self._position, self._listed, population, self.seen))
         except _UnknownCompartment as fault:
             message = unknown_name("compartment", fault.args[0], self._position)
             raise ValueError(f"{self.label}: {message}") from None
@@ -209,7 +219,7 @@ class Feedback:
         return factors
 
     def _at_sizes(self, sizes: Array) -> str:
-        totals = sizes.reshape(len(self._position), -1).sum(axis=1)
+        totals = sizes.reshape(self._shape[0], -1).sum(axis=1)
         pairs = [f"{c} = {totals[k]:.6g}" for c, k in self._position.items() if c in self.seen]
         return f" at {', '.join(pairs)}" if pairs else ""
 

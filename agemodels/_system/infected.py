@@ -162,7 +162,7 @@ class Roles:
         return [
             (origin, target)
             for flux in self._fluxes
-            if not flux.moves_people and not flux.new_generation
+            if not (flux.moves_people or flux.new_generation or flux.is_reading)
             for origin in self._triggers(flux) or [flux.source]
             for target, _ in flux.targets
         ]
@@ -228,14 +228,20 @@ class Roles:
         compartment = np.arange(system.size) // system.groups.count
         occupied = compartment == flux.source // system.groups.count
         occupied[list(present)] = True
-        if feedback.typical(occupied)[group]:
+        if feedback.typical(occupied := self._with_gauges(occupied))[group]:
             return []
         return [
             state
-            for k, name in enumerate(system.compartments)
+            for name, k in system.row_of.items()
             if feedback.typical(occupied | (compartment == k))[group]
-            for state in system.states(name)
+            for state in system.named(name)
         ]
+
+    def _with_gauges(self, occupied: np.ndarray) -> np.ndarray:
+        """Add to a mask the quantities that its states make positive."""
+        for state, fluxes in self.system.feeding.items():
+            occupied[state] |= any(occupied[f.source] for f in fluxes if f.rate.constant != 0)
+        return occupied
 
     @cached_property
     def _plain_edges(self) -> Edges:

@@ -16,8 +16,6 @@ from agemodels._language.forms import (
     Fixed,
     as_floats,
     is_distribution,
-    is_number,
-    non_negative,
 )
 from agemodels._numerics.polynomials import (
     WEIGHTS,
@@ -99,6 +97,14 @@ class Profile(NamedTuple):
         return np.vstack([self.cohorts, np.column_stack([ages[people > 0], people[people > 0]])])
 
 
+class Past(NamedTuple):
+    """The `size` of a state as a function of how long ago. `edges` and `breaks` as in `Profile`."""
+
+    size: Callable[[Array], Array]
+    edges: Array = np.empty(0)
+    breaks: Array = np.empty(0)
+
+
 def checked_ages(ages: ArrayLike) -> Array:
     """Ages as an array, all finite and not negative."""
     points = as_floats(ages, "ages")
@@ -126,12 +132,14 @@ class State(Portable):
         The reading of the clock that forcing sees.
     """
 
+    _has_past = False  # other than a constant one
+
     def __init__(self, system: System, sizes: Array, time: float = 0.0) -> None:
         self._system, self._sizes, self.time = system, sizes, time
 
     def __getitem__(self, name: str) -> Any:
-        """The size of a compartment: a number, or with groups an array."""
-        return self._system.shaped(self._sizes[self._system.states(name)])
+        """The size of a compartment, `Total` or `Memory`: a number, or with groups an array."""
+        return self._system.shaped(self._sizes[self._system.named(name)])
 
     def density(self, name: str, ages: ArrayLike) -> Any:
         """People per unit of age at `ages`, with a last axis for groups. Cohorts are left out."""
@@ -141,12 +149,17 @@ class State(Portable):
         return self._system.shaped(np.maximum(np.stack(columns, axis=-1), 0.0))
 
     def __repr__(self) -> str:
-        sizes = self._sizes.reshape(len(self._system.compartments), -1).sum(axis=1)
+        people = self._sizes[self._system.holds_people]
+        sizes = people.reshape(len(self._system.compartments), -1).sum(axis=1)
         pairs = zip(self._system.compartments, sizes, strict=True)
         return f"{type(self).__name__.strip('_')}({', '.join(f'{c}={x:.5g}' for c, x in pairs)})"
 
     def _profile(self, state: int) -> Profile:
         raise NotImplementedError
+
+    def _past(self, state: int, reach: float) -> Past:
+        """The earlier sizes of a state, at least as far back as `reach`."""
+        return Past(lambda ago: np.full(ago.shape, self._sizes[state]))
 
 
 class Population(State):
@@ -165,7 +178,7 @@ class Population(State):
         return Profile(cohorts=np.array([[0.0, size]])) if size else Profile()
 
 
-class _Borrowed(State):
+class Borrowed(State):
     """A state of another model, with its compartments and groups matched by name."""
 
     def __init__(self, system: System, lender: State, argument: str) -> None:
@@ -177,44 +190,29 @@ class _Borrowed(State):
         order = list(range(ours.count))
         if theirs.labels is not None and ours.labels is not None:
             order = ours.spread(dict(zip(theirs.labels, order, strict=True)), argument)
-        self._lender = lender
-        self._theirs = {
+        self.lender = lender
+        self.theirs = {
             state: lender._system.states(name)[k]
             for name in lender._system.compartments
             for state, k in zip(system.states(name, argument), order, strict=True)
         }
+        for name in system.quantities.keys() & lender._system.quantities.keys():
+            same = lender._system.named(name)
+            self.theirs |= zip(system.named(name), (same[k] for k in order), strict=True)
         sizes = np.zeros(system.size)
-        sizes[list(self._theirs)] = lender._sizes[list(self._theirs.values())]
+        sizes[list(self.theirs)] = lender._sizes[list(self.theirs.values())]
         super().__init__(system, sizes, lender.time)
 
     def _profile(self, state: int) -> Profile:
-        return self._lender._profile(self._theirs[state]) if state in self._theirs else Profile()
+        return self.lender._profile(self.theirs[state]) if state in self.theirs else Profile()
+
+    def _past(self, state: int, reach: float) -> Past:
+        if state in self.theirs:
+            return self.lender._past(self.theirs[state], reach)
+        return super()._past(state, reach)
 
 
-def as_state(system: System, given: Any, argument: str = "initial") -> State:
-    """Check what the user gave as a state: values by compartment, an equilibrium or `run.final`."""
-    if isinstance(given, State):
-        return given if given._system is system else _Borrowed(system, given, argument)
-    if not hasattr(given, "items"):
-        raise TypeError(
-            f"{argument} must map compartments to values, as in {{'S': 990, 'I': 10}}, or be an "
-            f"equilibrium or run.final, not {type(given).__name__}."
-        )
-    sizes, profiles = np.zeros(system.size), {}
-    groups = copy.copy(system.groups)  # Numbered groups remember the first labels that they see.
-    for name, values in given.items():
-        label = f"the {argument} value of {name!r}"
-        states = system.states(name, argument)
-        for k, value in enumerate(groups.spread(values, label)):
-            text = system.groups.describe(label, k)
-            if is_number(value):
-                sizes[states[k]] = non_negative(value, text)
-            else:
-                sizes[states[k]], profiles[states[k]] = _density_profile(value, text)
-    return Population(system, sizes, 0.0, profiles)
-
-
-def _density_profile(value: Any, label: str) -> tuple[float, Profile]:
+def density_profile(value: Any, label: str) -> tuple[float, Profile]:
     """Find where a density holds its mass, and check it there."""
     if isinstance(value, Fixed) or is_distribution(value):
         raise TypeError(f"{label} is a distribution. Give a density: lambda a: 10 * dist.pdf(a).")

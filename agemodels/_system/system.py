@@ -2,48 +2,81 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from agemodels._language.errors import unknown_name
-from agemodels._language.flows import Flow
+from agemodels._language.flows import Flow, Memory, Total
 from agemodels._language.forms import Array
 from agemodels._language.groups import Groups
 from agemodels._system.fluxes import Denominator, Factor, Flux, Infectivity
 from agemodels._system.structure import Events, Stay, shared_clocks, sort_into_stays
+from agemodels._system.zero_stays import ZeroStays
 
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """The numbering of the states: each compartment in each group."""
+    """The numbering of the states: each compartment in each group.
+
+    After those come the states of the `quantities`, which hold no people: a gauge for each, and
+    before that of a `Memory` its delay line.
+    """
 
     compartments: tuple[str, ...]
     groups: Groups
+    quantities: Mapping[str, Memory | Total] = field(default_factory=dict, kw_only=True)
+
+    @cached_property
+    def rows(self) -> tuple[str, ...]:
+        """The name of each set of states, one a group. A delay line has that of its memory."""
+        counts = {name: 1 + isinstance(flow, Memory) for name, flow in self.quantities.items()}
+        return (*self.compartments, *(name for name in counts for _ in range(counts[name])))
+
+    @cached_property
+    def row_of(self) -> dict[str, int]:
+        """The row whose sizes a name stands for."""
+        return {name: row for row, name in enumerate(self.rows)}
 
     @cached_property
     def size(self) -> int:
         """The number of states."""
-        return len(self.compartments) * self.groups.count
+        return len(self.rows) * self.groups.count
+
+    @cached_property
+    def holds_people(self) -> np.ndarray:
+        """(state,): a mask of those of the compartments."""
+        return np.arange(self.size) < len(self.compartments) * self.groups.count
 
     def states(self, name: Any, context: str = "") -> range:
         """The states of one compartment, one for each group."""
         if not isinstance(name, str) or name not in self.compartments:
             message = unknown_name("compartment", name, self.compartments)
+            if isinstance(name, str) and name in self.quantities:
+                kind = type(self.quantities[name]).__name__
+                message = f"{name!r} is a {kind}, which holds no people. Name a compartment."
             raise ValueError(f"{context}: {message}" if context else message)
-        first = self.compartments.index(name) * self.groups.count
+        return self.named(name)
+
+    def named(self, name: Any) -> range:
+        """The states whose sizes are a compartment's or a quantity's, one for each group."""
+        if not isinstance(name, str) or name not in self.row_of:
+            raise ValueError(unknown_name("compartment", name, self.row_of))
+        first = self.row_of[name] * self.groups.count
         return range(first, first + self.groups.count)
 
     def describe(self, state: int) -> str:
         """Name a state in an error message."""
         compartment, group = divmod(state, self.groups.count)
-        return self.groups.describe(repr(self.compartments[compartment]), group)
+        return self.groups.describe(repr(self.rows[compartment]), group)
 
     def compartments_of(self, states: Iterable[int]) -> str:
         """Name the compartments of some states in an error message."""
-        names = (self.compartments[state // self.groups.count] for state in states)
-        return ", ".join(map(repr, dict.fromkeys(names)))
+        names = dict.fromkeys(self.rows[state // self.groups.count] for state in states)
+        return ", ".join(map(repr, [name for name in names if name in self.compartments] or names))
 
     def shaped(self, values: Array) -> Any:
         """Drop the last axis, the group, from a result of a model without groups."""
@@ -65,6 +98,8 @@ class System(States):
         Those that run all the time, and those that act in an instant.
     infectivities, denominators : lists
         The age integrals from which the pressures of infection are summed.
+    zero_stays : ZeroStays
+        The exits at age 0, which the fluxes have been led past.
     """
 
     flows: Sequence[Flow]
@@ -73,6 +108,24 @@ class System(States):
     pulses: list[Flux]
     infectivities: list[Infectivity]
     denominators: list[Denominator]
+    zero_stays: ZeroStays
+
+    @cached_property
+    def gauges(self) -> np.ndarray:
+        """(state,): a mask of those whose size is at every moment their inflow over their rate."""
+        gauges = ~self.holds_people
+        gauges[gauges] = [not self.stays[state].aged for state in self.feeding]
+        return gauges
+
+    @cached_property
+    def feeding(self) -> dict[int, list[Flux]]:
+        """The fluxes into each state that holds no people."""
+        found: dict[int, list[Flux]] = {s: [] for s in np.flatnonzero(~self.holds_people).tolist()}
+        for flux in self.fluxes if found else ():
+            if flux.is_reading or flux.source in found:
+                for target, _ in flux.targets:
+                    found[target].append(flux)
+        return found
 
     @cached_property
     def forced(self) -> bool:

@@ -102,7 +102,7 @@ def test_misspelt_parameter(use):
         (lambda: Table([0, 2], [1]), "as many values"),
         (lambda: Table([0, 2], {0: 5, 2: 7}), "as many values"),
         (lambda: sir(Death(Table([-1, 2], [1, 1]))), "Death starts at a negative age"),
-        (lambda: Fixed(0), "Fixed.*above 0"),
+        (lambda: Fixed(-1), "Fixed.*0 or more"),
         (lambda: sir(Death("0.1")), "rate of Death must be a number"),
         (lambda: sir(Death(lambda t, a: 1)), "rate of Death.*takes one number"),
         (lambda: sir(Inflow("S", math.sin)), "Inflow.*forcing="),

@@ -30,6 +30,7 @@ from agemodels._analysis.equilibria.closed import (
     place_people,
 )
 from agemodels._analysis.network import Network
+from agemodels._language.flows import Total
 from agemodels._language.forms import Array
 from agemodels._numerics.graphs import component_labels, reached, strong_components
 from agemodels._numerics.matrices import solve_each, spectral_radius, sum_by, with_one
@@ -113,6 +114,8 @@ class Balance:
         self.replaced: list[tuple[np.ndarray, float]] = []
         if self.unknown_sizes.any() and not self.unknown_births.any():
             self._find_replacement_births()
+        if self.replaced and network.system.quantities:  # Its total needs the sizes behind them.
+            self.unknown_sizes = support.occupied
 
     def _classify(self) -> None:
         """Find the closed classes of T, and the populations that renew themselves."""
@@ -162,10 +165,14 @@ class Balance:
             return
         sizes = np.exp(np.random.default_rng(0).normal(size=(trials, network.size)))
         sizes *= self.support.occupied * _TRIAL_SIZES[:, None]
+        for state, fluxes in network.system.feeding.items():  # Each quantity suits its sources.
+            is_total = isinstance(network.system.flows[fluxes[0].flow], Total)
+            weights = [flux.coefficient if is_total else 1.0 for flux in fluxes]
+            sizes[:, state] = sizes[:, [flux.source for flux in fluxes]] @ weights
         environment = np.tile(self._typical, (trials, 1, 1))
         environment[:, 0, network.forces :] = network.coupling.factors(sizes, lenient=True)
         integrals = self.steady_state(environment, np.empty((trials, 1, 0)))[2]
-        gained = integrals[:, 0, network.size_kernel] - sizes
+        gained = (integrals[:, 0, network.size_kernel] - sizes) * network.system.holds_people
         labels = self._exchanging(np.ones(network.size, dtype=bool))
         for part in [*(labels == label for label in np.unique(labels)), labels >= 0]:
             counted_already = part.all() and self.replaced
@@ -302,7 +309,8 @@ class Balance:
             sizes = np.zeros((*logs.shape[:-1], network.size))
             sizes[..., self.unknown_sizes] = values[..., forces + births :]
             for part, total in self.replaced:
-                sizes[..., part] *= total / np.maximum(sizes @ part, 1 / FOREVER)[..., None]
+                present = sizes @ (part & network.system.holds_people)
+                sizes[..., part] *= total / np.maximum(present, 1 / FOREVER)[..., None]
             environment[..., network.forces :] = network.coupling.factors(sizes, lenient=True)
         environment[..., self.unknown_forces] = values[..., :forces]
         return environment, values[..., forces : forces + births]

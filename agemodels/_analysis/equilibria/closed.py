@@ -29,7 +29,8 @@ class People:
     """The people given as `population=`, with their ages."""
 
     def __init__(self, network: Network, state: State) -> None:
-        self._network, self._state, self.sizes = network, state, state._sizes
+        self._network, self._state = network, state
+        self.sizes = state._sizes * network.system.holds_people
 
     @classmethod
     def of(cls, network: Network, population: State | None) -> People | None:
@@ -58,7 +59,8 @@ class People:
         Everyone else is followed, without infection, until they are one or the other.
         """
         network, young, old = self._network, self.sizes.copy(), np.zeros(len(self.sizes))
-        environment = network.without_infection(network.coupling.factors(self.sizes, lenient=True))
+        factors = network.coupling.factors(self._state._sizes, lenient=True)
+        environment = network.without_infection(factors)
         integrals = np.zeros(network.kernel_count)
         for clock in network.aged_clocks:
             if not self.sizes[clock.states].any():

@@ -208,12 +208,13 @@ def _attracting(
 ) -> SteadyState:
     """Of several disease-free states, the one to which a population of this size is drawn."""
     if population is not None:
-        total, ranked = population._sizes.sum(), sorted(states, key=lambda state: state.sizes.sum())
-        place = sum(state.sizes.sum() < total for state in ranked)
+        total = population._sizes @ population._system.holds_people
+        ranked = sorted(states, key=lambda state: state.people.sum())
+        place = sum(state.people.sum() < total for state in ranked)
         beside = [state for state in ranked[max(place - 1, 0) : place + 1] if state in lasting]
         if len(beside) == 1:
             return beside[0]
-    totals = ", ".join(f"{total:.6g}" for total in sorted(state.sizes.sum() for state in lasting))
+    totals = ", ".join(f"{total:.6g}" for total in sorted(state.people.sum() for state in lasting))
     advice = "Choose with population=, near one of them" if population is None else "Simulate it"
     raise NoDiseaseFreeState(
         f"this model has {len(lasting)} disease-free states that can last, with {totals} people. "

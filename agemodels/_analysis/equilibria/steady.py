@@ -66,7 +66,7 @@ class SteadyState:
     def holds(self, states: np.ndarray | list[int]) -> bool:
         """Whether anyone is in these states, other than old cases who stay but infect nobody."""
         spent = self.balance.placed.kept & ~self.environment[self.network.roles.forces].any()
-        return bool((self.sizes * ~spent)[states].any())
+        return bool((self.people * ~spent)[states].any())
 
     def profile(self, state: int) -> Profile:
         """How the people of one state are spread over age."""
@@ -169,4 +169,9 @@ class SteadyState:
     def prevalence(self) -> float:
         """The number infected, or in a model without infected states, that of all cases."""
         roles = self.network.roles
-        return float(self.sizes[roles.infected or roles.births or slice(None)].sum())
+        return float(self.people[roles.infected or roles.births or slice(None)].sum())
+
+    @property
+    def people(self) -> Array:
+        """(state,): the sizes, with 0 for the states that hold no people."""
+        return self.sizes * self.network.system.holds_people

@@ -57,7 +57,9 @@ class _Scaled(Feedback):
 
     def __init__(self, mean: float, inner: Feedback | None, system: System) -> None:
         self.mean, self.inner = mean, None
-        super().__init__(lambda sizes: mean, "a forcing", system.compartments, system.groups)
+        super().__init__(
+            lambda sizes: mean, "a forcing", system.rows, system.compartments, system.groups
+        )
         self.inner = inner
         if inner:
             self.label, self.reads, self.seen = inner.label, inner.reads, inner.seen

@@ -69,7 +69,8 @@ class Hosts:
         """That of the graph, and the sets in which an `Inflow` just replaces those who leave."""
         support = self.graph.support(self.varying, environment, integrals)
         for part, total in self.steady.balance.replaced if self.steady else ():
-            if (states := support.states[part[support.states]]).size:
+            people = part & self.network.system.holds_people
+            if (states := support.states[people[support.states]]).size:
                 support.closed.append((states, total))
         return support
 

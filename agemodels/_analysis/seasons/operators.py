@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from agemodels._analysis.seasons.averaged import AveragedModel
 from agemodels._analysis.seasons.cohorts import Cohorts, Unfollowable, breaks_of
-from agemodels._analysis.seasons.grid import DEADLINE, TimeGrid
+from agemodels._analysis.seasons.grid import DEADLINE, SAME_TIME, TimeGrid
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._system.fluxes import Flux
@@ -55,6 +56,22 @@ def acting_links(model: AveragedModel, grid: TimeGrid) -> np.ndarray:
     return acting
 
 
+class Gauge:
+    """Stands in for `Cohorts` where a size is the inflow over a `rate`, and so has no past."""
+
+    pole = floor = -math.inf
+    emptied = False
+
+    def __init__(self, grid: TimeGrid, rate: float) -> None:
+        self._matrix = np.diag(~grid.instant / rate)
+        just_before = (grid.instants.times - 2 * SAME_TIME * grid.period) % grid.period
+        self._matrix[grid.instant] = grid.interpolation(just_before) / grid.weights / rate
+
+    def matrices(self, z: float) -> Array:
+        """(1, node, node), whatever the rate of growth."""
+        return self._matrix[None]
+
+
 class Stays:
     """The `kernels` of some `states`. Those that are alike, as groups often are, share work."""
 
@@ -72,10 +89,14 @@ class Stays:
             "Use fewer groups.",
         )
 
-    def _each(self, environment: Array) -> Iterator[tuple[int, Cohorts, dict[float, Array]]]:
+    def _each(
+        self, environment: Array
+    ) -> Iterator[tuple[int, Cohorts | Gauge, dict[float, Array]]]:
         network, earlier, self._known = self.model.network, self._known, {}
         for state, kernels in self.kernels.items():
-            if kernels.size:
+            if kernels.size and network.system.gauges[state]:
+                yield state, Gauge(self.grid, 1 / network.undisturbed[kernels[0]]), {}
+            elif kernels.size:
                 _, _, components, survival = network.single_clock(state)
                 own, local = kernels - network.first[state], environment[:, components]
                 key = id(survival), local.tobytes(), own.tobytes()
@@ -98,7 +119,7 @@ class Stays:
                     "forcing and feedback, the share must stay between 0 and 1."
                 )
 
-    def cohorts(self, environment: Array) -> list[Cohorts]:
+    def cohorts(self, environment: Array) -> list[Cohorts | Gauge]:
         """Those of each state that has kernels."""
         return [cohorts for _, cohorts, _ in self._each(environment)]
 

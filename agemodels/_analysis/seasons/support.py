@@ -108,7 +108,7 @@ class HostGraph:
         reads = np.zeros((network.components, network.size), dtype=bool)
         for flux, component in network.modulation:
             for name in flux.feedback.function.seen if flux.feedback else ():
-                reads[component, system.states(name)] = True
+                reads[component, system.named(name)] = True
             if flux.pressure:
                 infectors = network.coupling.infecting_state[flux.pressure.infectivities]
                 reads[component, infectors] = True

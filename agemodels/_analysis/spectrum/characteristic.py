@@ -115,6 +115,10 @@ class MatrixBuilder:
 
     def add_state(self, state: int, unknown: int) -> None:
         """Add a state that shares no aged clock, as its entries alone disturb it."""
+        if self._network.system.gauges[state]:  # Its size follows its entry at once.
+            gains = self._gains[:, self._network.size_kernel[state]]
+            self.constant[:, unknown] -= gains / self._hazards[state]
+            return
         if state in self._hazards:  # With constant rates, its size takes the place of its entry.
             self._dynamic[unknown], self.constant[unknown, unknown] = True, self._hazards[state]
             self.constant[:, unknown] -= self._gains[:, self._network.size_kernel[state]]

@@ -107,13 +107,15 @@ def local_error(step: Item, scratch: Item, network: FluxNetwork) -> float:
         for k in range(state.first_in, state.first_out):
             flux = network.fluxes[links[k].to]
             if flux.has_exit_kernel:
-                noise += _RESUMMED * links[k].weight * abs(integrals[flux.integral].start)
+                people = _RESUMMED * links[k].weight * abs(integrals[flux.integral].start)
+                # A gauge shows the flow itself, and not its running total.
+                noise += people / (step.width * state.loss[0]) if state.is_gauge else people
         error = 0.0
         if state.thinned:
             error = _balance(step, scratch, network.fluxes, links, state, sizes)
         error += _roughness(step, sizes)
         aged = state.block >= 0 or state.clock_group >= 0
-        blur = noise + (_RESUMMED * size if aged else 0.0)
+        blur = noise + (_RESUMMED * size if aged or state.is_gauge else 0.0)
         # Noise is taken off, or steps would settle at a length where it looks just acceptable.
         ratio = (error - blur) / (step.tolerance * max(scale, floor) + blur)
         if aged:

@@ -5,6 +5,7 @@ that fixed, a flux is hazard · integral, and each state is solved by itself, in
 stages.
 
     Without ages:   X′ = inflow − loss · X, by Radau collocation.
+    A gauge:        X = inflow / loss.
     With ages:      y(t) = D(t) ∫ K(a) (inflow / D)(t − a) da,   D(t) = exp(−∫ loss),
 
 since a hazard that ignores age thins all cohorts alike. The new sizes then give new multipliers.
@@ -62,6 +63,18 @@ def _solve_memoryless(step: Item, scratch: Item, state: Item, integral: Item) ->
             total -= matrix[i, j] * change[j]
         change[i] = total * matrix[i, i]
         sizes[i + 1] = sizes[0] + change[i]
+
+
+@jit
+def _solve_gauge(step: Item, state: Item, integral: Item) -> None:
+    """It may jump between steps, so its start is read off the stages' Legendre series."""
+    stages, sizes = step.stages, integral.values
+    sizes[0] = 0.0
+    for i in range(stages):
+        sizes[i + 1] = state.inflow[i] / state.loss[i]
+    for k in range(stages):
+        sizes[0] += (1 - 2 * (k % 2)) * row_times(step.to_series, k, state.inflow, stages)
+    sizes[0] /= state.loss[0]
 
 
 @jit
@@ -134,7 +147,9 @@ def sweep(step: Item, scratch: Item, tables: PackedTables, network: FluxNetwork)
             if state.closes_clock_group:
                 ask_python(step.key, SOLVE_CLOCK_GROUP, state.clock_group)
             continue
-        if state.block < 0:
+        if state.is_gauge:
+            _solve_gauge(step, state, integrals[state.integral])
+        elif state.block < 0:
             _solve_memoryless(step, scratch, state, integrals[state.integral])
         else:
             _solve_aged(step, scratch, tables.kernels, integrals, tables.blocks[state.block], state)
