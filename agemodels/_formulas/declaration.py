@@ -226,6 +226,8 @@ def _refuse_what_is_not_covered(system: System) -> None:
         for option in _NOT_COVERED:
             if getattr(flow, option, None) is not None:
                 raise not_covered(f"{option}=, which {name} has")
+    for flux in system.zero_stays.exits.values():
+        raise not_covered(f"Fixed(0), which {system.names[flux.flow]} has")
     for flux in system.fluxes:
         if flux.keep_age:
             raise not_covered(f"keep_age=, which {system.names[flux.flow]} has")
