@@ -86,8 +86,10 @@ class Euler(Grid):
     def take(self, people, takings):
         """Move shares of people at once: (flow, source, share by age) for each."""
         born = {name: np.zeros((self.groups, 2)) for name in people}
-        for flow, name, moved in [(f, name, share * people[name]) for f, name, share in takings]:
-            people[name] -= moved
+        one = np.tile([[0.0], [1.0]], (self.groups, 1, 1))  # A pulse from None counts in people.
+        for flow, name, moved in [(f, n, share * people.get(n, one)) for f, n, share in takings]:
+            if name is not None:
+                people[name] -= moved
             self.hand_on(flow, moved, people, born)
         for name, mass in people.items():
             mass[:, :, 0] += born[name]

@@ -306,9 +306,10 @@ class Draw:
         when = {"every": self.pick([1, PERIOD]) * unit}
         if self.has["campaigns"]:
             when = {"at": [self.pick([0, unit]), self.age(2, 3)]}
-        return am.Pulse(
-            source, to, share, keep_age=self.keeps(source, to), **when, **self.factors()
-        )
+        keep_age = self.keeps(source, to)
+        if self.has["campaigns"] and not self.closed and to and source in ("V", "R"):
+            source, share, keep_age = None, np.multiply(share, self.writing.people).tolist(), False
+        return am.Pulse(source, to, share, keep_age=keep_age, **when, **self.factors())
 
     def initial(self, name):
         """A number or a density. Nobody is older than a stay can last."""
@@ -344,7 +345,7 @@ class Draw:
     def keeping_age(self, flow):
         if getattr(flow, "keep_age", True) or _is_fixed(flow) or getattr(flow, "new_generation", 0):
             return flow
-        harmless = _targets(flow.to) and self.ageless.issuperset(_targets(flow.to))
+        harmless = flow.source and _targets(flow.to) and self.ageless.issuperset(_targets(flow.to))
         return replace(flow, keep_age=True) if harmless else flow
 
     def with_tables(self, flow):

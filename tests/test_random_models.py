@@ -293,12 +293,45 @@ def test_a_restart_continues_the_solution(seed):
     hold(check, seed)
 
 
+@seeds(6)
+def test_a_stopped_run_is_the_first_part_of_the_whole(seed):
+    def check(draw):
+        whole = simulated(draw)
+        first, last = whole[[0, -1], NAMES.index("R")].sum(axis=1)
+        require(abs(last - first) > 0.01)
+
+        def halfway(n):
+            return (np.sum(n["R"]) - (first + last) / 2) * (last - first)
+
+        run = draw.model.simulate(draw.start, TIMES, RTOL, until=halfway)
+        assert run.stopped and halfway(run.final) >= 0 and run.t[-1] < TIMES[-1]
+        rest = simulated(draw, [0, *(TIMES[len(run.t) - 1 :] - run.t[-1])], run.final)[1:]
+        assert worst(np.concatenate([draw.sizes(run)[:-1], rest]), whole) <= 2 * RTOL
+
+    hold(check, seed)
+
+
+@seeds(6)
+def test_the_generation_interval_is_a_density(seed):
+    def check(draw):
+        at = draw.model.simulate(draw.start, 2.2).final
+        require(draw.model.r0(at) > 0)
+        ages = np.linspace(0, 9, 20_001) ** 2
+        density = draw.model.generation_interval((ages[1:] + ages[:-1]) / 2, at)
+        assert density @ np.diff(ages) == pytest.approx(
+            1, abs=1e-3
+        )  # The midpoint rule errs at jumps.
+
+    hold(check, seed)
+
+
 def test_the_models_hold_every_kind_of_flow():
     flows = [flow for seed in range(100) for flow in Draw(seed).model.flows]
     kinds = set(am.Inflow.__base__.__subclasses__())
     assert {type(flow) for flow in flows} == kinds
     assert {type(flow) for flow in flows if flow.feedback} == kinds
     assert {type(flow) for flow in flows if flow.forcing} == kinds
+    assert any(isinstance(flow, am.Pulse) and flow.source is None for flow in flows)
     infections = [flow for flow in flows if isinstance(flow, am.Infection)]
     for option in ("incidence", "saturation", "contact", "among", "bands", "keep_age"):
         assert any(np.any(getattr(flow, option)) for flow in infections), option

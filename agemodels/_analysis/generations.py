@@ -86,6 +86,9 @@ class Invasion:
     def _follow_hidden_routes(self) -> None:
         """Add the empty states that the environment puts on a cycle, and the diagram does not."""
         network, links = self.network, self.network.links
+        free = self.infected | ~np.logical_or(self.linear.sizes > 0, self.linear.fed)
+        if (free == self.infected).all():
+            return
         new, onward = (
             sum_by(self.states, self.by_state(part.clip(0)).T, network.size).T > 0
             for part in (self.new, self.onward)
@@ -93,7 +96,6 @@ class Invasion:
         inner = links.inner & (with_one(self.linear.arriving)[links.component] > 0)
         for pattern, chosen in ((new, inner & links.new), (onward, inner)):
             pattern[links.target[chosen], links.source[chosen]] = True
-        free = self.infected | ~np.logical_or(self.linear.sizes > 0, self.linear.fed)
         for states in strong_components((new | onward) & free & free[:, None]):
             renews = free[states[0]] and new[np.ix_(states, states)].any()
             self.infected[states] |= renews or self.infected[states].any()

@@ -115,26 +115,30 @@ def about(
     return Linearisation(network, environment, environment, exposure, slopes, sizes, profile)
 
 
-def held(network: Network, state: State) -> Linearisation:
+def held(network: Network, state: State, forcings: Array | float = 1.0) -> Linearisation:
     """The linear model of a few more cases, in a population that is held as it is.
 
     They leave at the hazards that this population exerts, and each transmits as much as the cases
     that are there: a nonlinear incidence, saturation or feedback counts by its secant. A case of
     someone infected already counts once, for whoever caused it. So at an endemic equilibrium each
     case leaves exactly one other, and at a disease-free state this is `about`.
+
+    The `forcings` (factor,) multiply the feedbacks.
     """
     coupling, links, sizes = network.coupling, network.links, state._sizes
-    infected = np.isin(np.arange(network.size + 1), network.roles.infected)  # -1 is the outside
+    infected = np.zeros(network.size + 1, dtype=bool)  # -1 is the outside
+    infected[network.roles.infected] = True
     followed = infected[:-1] | (sizes == 0)
     integrals, infectiousness, secants = _measured(network, state, followed)
     outside = infectiousness * ~infected[coupling.infecting_state]
-    factors = coupling.factors(sizes)
+    unforced = coupling.factors(sizes)
+    factors = unforced * forcings
     leaving = coupling.environment(integrals, infectiousness, factors)
     arriving = coupling.environment(integrals, outside, factors)
     nobody_there = np.flatnonzero(sizes[coupling.source] == 0)
     arriving[nobody_there] = leaving[nobody_there]
 
-    per_case = _contagion_per_case(network, sizes, infected[:-1], factors)
+    per_case = _contagion_per_case(network, sizes, infected[:-1], unforced) * np.c_[forcings]
     by_integral, by_infectiousness = coupling.slopes(
         integrals, outside, factors, per_case, infectiousness
     )

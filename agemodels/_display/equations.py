@@ -233,11 +233,13 @@ class Equations:
 
     def _jump(self, flow: Any, moved: str, at: Callable[[str, str], str], when: str = "") -> None:
         """The share `moved` leaves in an instant. `at` gives a value just before or after."""
-        shares, before = destinations(flow.to), at(flow.source, "-")
-        left = [] if moved == "1" else [rf"(1 - {moved})\,{before}"]
-        if flow.source in shares:
-            left.append(product(self.share(shares.pop(flow.source)), moved, before))
-        self.jumps.append((at(flow.source, "+"), [*summed(left or ["0"]), when]))
+        shares, before = destinations(flow.to), ""
+        if flow.source is not None:  # From outside, `moved` is a number of people.
+            before = at(flow.source, "-")
+            left = [] if moved == "1" else [rf"(1 - {moved})\,{before}"]
+            if flow.source in shares:
+                left.append(product(self.share(shares.pop(flow.source)), moved, before))
+            self.jumps.append((at(flow.source, "+"), [*summed(left or ["0"]), when]))
         for name, share in shares.items():
             if name is not None:
                 gain = product(self.share(share), moved, before)

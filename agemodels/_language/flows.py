@@ -201,10 +201,11 @@ class Pulse(Flow):
 
     Parameters
     ----------
-    source : str
+    source : str or None
+        From None, people are imported, and arrive at age 0.
     to : str, None or {name: share}
     share : float
-        From 0 to 1, the same at every age.
+        From 0 to 1, the same at every age. From None, it is the number of people.
     every : float, optional
         The pulses come at `every`, twice that, and so on.
     at : float or sequence of float, optional
@@ -215,7 +216,7 @@ class Pulse(Flow):
         As for every flow. The first two multiply the share.
     """
 
-    source: str
+    source: str | None
     to: Destination
     share: Any
     every: float | None = field(default=None, kw_only=True)

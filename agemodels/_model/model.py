@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from agemodels._analysis.equilibria import listing
 from agemodels._analysis.generations import Invasion
+from agemodels._analysis.instant import InstantModel
 from agemodels._analysis.linearisation import held
 from agemodels._analysis.network import Network
 from agemodels._analysis.seasons.invasion import SeasonalInvasion
@@ -78,7 +79,13 @@ class Model:
         return self._system.groups.labels
 
     def simulate(
-        self, initial: Any, t: ArrayLike, rtol: float = 1e-6, *, start: float | None = None
+        self,
+        initial: Any,
+        t: ArrayLike,
+        rtol: float = 1e-6,
+        *,
+        start: float | None = None,
+        until: Callable[[Mapping[str, Any]], Any] | None = None,
     ) -> Run:
         """Solve the model along its characteristics.
 
@@ -95,10 +102,13 @@ class Model:
         start : float, optional
             The time that forcing sees at ``t = 0``. The default is 0, or for ``run.final`` the
             time at which that run ended.
+        until : function of the sizes, optional
+            Ends the run when it first rises through 0, as ``lambda n: n["I"] - 1000`` does when I
+            reaches 1000. That time is the last of ``run.t``, and ``run.stopped`` is then True.
         """
         from agemodels._model.run import simulate  # numba takes a while to import
 
-        return simulate(self._system, as_state(self._system, initial), t, rtol, start)
+        return simulate(self._system, as_state(self._system, initial), t, rtol, start, until)
 
     def sample(
         self,
@@ -131,7 +141,8 @@ class Model:
         Parameters
         ----------
         at : {name: number or density}, equilibrium or ``run.final``, optional
-            The exact state that the first cases meet, held as it is.
+            The exact state that the first cases meet, held as it is. Without `period`, a state
+            from a run also holds the forcing as it was at that time, as `Run.rt` does.
         population : the same, optional
             The people of a model without births, such as ``{"S": 1000}``. They first settle into
             their disease-free equilibrium.
@@ -179,6 +190,19 @@ class Model:
         with showing_progress("growth_rate"):
             return self._periodic_invasion(at, population, period).growth_rate()
 
+    def generation_interval(
+        self, ages: ArrayLike, at: Any = None, *, population: Any = None
+    ) -> Array:
+        """The density of the time from a case's infection to those that it causes, at `ages`.
+
+        With several types of case or groups, it is one average: over the types as they are mixed in
+        the long run, with each new case weighted by its reproductive value. For the other
+        arguments, see `r0`.
+        """
+        from agemodels._model.run import generation_interval
+
+        return generation_interval(self._invasion(at, population), ages)
+
     def disease_free(self, at: Any = None, *, population: Any = None) -> Equilibrium:
         """The equilibrium without infection.
 
@@ -224,9 +248,9 @@ class Model:
                 cause = "comes at set times" if flux.schedule else "has forcing="
                 raise ValueError(
                     f"this model is forced: its {system.names[flux.flow]} {cause}. If that "
-                    "repeats, pass period= to r0, growth_rate or threshold. Equilibria and the "
-                    "next-generation matrix need a time-invariant model: build it without that, "
-                    "or simulate it."
+                    "repeats, pass period= to r0, growth_rate or threshold. For one time of a run, "
+                    "pass at=run.at(t). Equilibria and the next-generation matrix need a "
+                    "time-invariant model: build it without that, or simulate it."
                 )
             self._network = Network(system)
         return self._network
@@ -242,6 +266,9 @@ class Model:
         return None if given is None else as_state(self._system, given, argument)
 
     def _invasion(self, at: Any, population: Any) -> Invasion:
+        system, has_time = self._system, isinstance(at, State) and at._has_time
+        if has_time and population is None and (system.forced or system.pulses):
+            return InstantModel(system).invasion(as_state(system, at, "at"))
         network = self._analysed()
         network.roles.require_generations()
         if at is not None and population is None:

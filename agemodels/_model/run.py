@@ -10,8 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agemodels._analysis.generation_interval import one_generation
+from agemodels._analysis.generations import Invasion
+from agemodels._analysis.instant import InstantModel
 from agemodels._language.errors import check_memory, warn_of_input
 from agemodels._language.forms import Array, increasing, is_number, non_negative
+from agemodels._numerics.progress import showing_progress
+from agemodels._numerics.tolerances import SAME_POINT
 from agemodels._system.state import Portable, State, checked_ages
 from agemodels._system.system import System
 
@@ -22,6 +27,8 @@ if TYPE_CHECKING:
     from agemodels._solver.control import Result
 
 _DEFAULT_OUTPUTS = 601
+_INTERVAL_RTOL = 1e-10  # bounds sizes, and a density is a flow, which loses two or three digits
+_PAST_LAST_AGE = 1.01  # so that a jump at the last age asked for is read as one at any other
 
 
 class Run(Portable):
@@ -33,10 +40,12 @@ class Run(Portable):
         The output times.
     error : float
         An estimate, on the safe side, of the largest error in any size relative to its peak.
+    stopped : bool
+        Whether `until` ended it.
     """
 
-    def __init__(self, times: Array, result: Result) -> None:
-        self.t, self.error = times, result.error
+    def __init__(self, result: Result) -> None:
+        self.t, self.error, self.stopped = result.times, result.error, result.solution.stopped
         self._solution, self._sizes = result.solution, result.sizes
         self._system = result.solution.problem.system
 
@@ -81,12 +90,41 @@ class Run(Portable):
     def cumulative(self, source: str | None, to: str | None) -> Array:
         """The people who have gone from `source` to `to` since the start, by flows or at once.
 
-        `None` is the outside, as in `flow`. With daily outputs, ``np.diff(run.cumulative("S",
-        "I"))`` is the number of new cases each day.
+        `None` is the outside, as in `flow`.
         """
+        return np.cumsum(self._moved(source, to), axis=0)
+
+    def counts(self, source: str | None, to: str | None) -> Array:
+        """The people who go from `source` to `to` between each output and the next.
+
+        These are the increments of `cumulative`, but keep their digits in an outbreak's tail.
+        """
+        return self._moved(source, to)[1:]
+
+    def _moved(self, source: str | None, to: str | None) -> Array:
         routes = self._routes(source, to)
-        totals = self._by_group([self._solution.moved(self.t, *route) for route in routes])
-        return np.maximum.accumulate(totals)  # Round-off must not give negative cases.
+        return self._by_group([self._solution.moved(self.t, *route) for route in routes])
+
+    def peak(self, name: str) -> tuple[Any, Any]:
+        """When a compartment is largest, between the outputs or on one, and its size then.
+
+        With groups, each of the two is an array. If the size jumps then, it is the larger side's.
+        """
+        times, sizes = np.array([self._solution.peak(s) for s in self._system.named(name)]).T
+        return self._system.shaped(times), self._system.shaped(sizes)
+
+    def rt(self) -> Array:
+        """The instantaneous reproduction number at each time: one number, even with groups.
+
+        It counts the cases that one case would cause if the susceptibles, the forcing, the
+        feedbacks and the transmission per case stayed as they are, and no further pulse came.
+        """
+        model, numbers = InstantModel(self._system), np.empty(len(self.t))
+        with showing_progress("rt", len(self.t)) as meter:
+            for k in range(len(self.t)):
+                numbers[k] = model.invasion(self._state_at(k)).r0()
+                meter.move_to(k + 1)
+        return numbers
 
     def _routes(self, source: str | None, to: str | None) -> list[tuple[int | None, set[int]]]:
         """For each group, the state that is entered and those from which it may be."""
@@ -111,6 +149,20 @@ class Run(Portable):
     def final(self) -> State:
         """The population at the last time. Pass it to `simulate` to carry on."""
         return self._state_at(-1)
+
+    def at(self, t: float) -> State:
+        """The population, like `final`, at any time of the run, counted as in `Run.t`."""
+        from agemodels._solver.density import Snapshot
+
+        time, end = non_negative(t, "the time t"), float(self.t[-1])
+        if time > end * (1 + SAME_POINT):
+            raise ValueError(
+                f"the time t is {time:.10g}, but the run ends at {end:.10g}. Times count from the "
+                "start of the run, as in run.t."
+            )
+        time = min(time, end)
+        sizes = np.maximum(self._solution.sizes(np.array([time]))[0], 0.0)
+        return Snapshot(self._solution, time, sizes)
 
     def _state_at(self, k: int) -> State:
         from agemodels._solver.density import Snapshot
@@ -166,20 +218,43 @@ class Run(Portable):
         return f"<Run of {names}: {len(self.t)} times from {self.t[0]:g} to {self.t[-1]:g}>"
 
 
-def simulate(system: System, initial: State, t: ArrayLike, rtol: float, start: float | None) -> Run:
+def simulate(
+    system: System, initial: State, t: Any, rtol: float, start: float | None, until: Any = None
+) -> Run:
     """Check the request and solve it."""
     # The solver imports numba, which takes a while and which analysis never needs.
     from agemodels._solver.control import solve
     from agemodels._solver.problem import Problem
+    from agemodels._solver.stopping import stopping_rule
 
     if not is_number(rtol):
         raise TypeError(f"rtol must be a number, not {rtol!r}.")
     if not 0 < rtol < 1:
         raise ValueError(f"rtol is {rtol}. It must lie between 0 and 1, as 1e-6 does.")
     times, start = checked_request(system, initial, t, start)
+    rule = None if until is None else stopping_rule(system, until)
     # A run that ends at 0 still needs a step from which to read its flows.
-    problem = Problem(system, initial, start, float(times[-1]) or 1e-9, float(rtol))
-    return Run(times, solve(problem, times, float(rtol)))
+    problem = Problem(system, initial, start, float(times[-1]) or 1e-9, float(rtol), rule)
+    result = solve(problem, times, float(rtol))
+    if result.solution.stopped and is_number(t):
+        times = _output_times(result.times[-1])
+        result = result._replace(times=times, sizes=np.maximum(result.solution.sizes(times), 0.0))
+    return Run(result)
+
+
+def generation_interval(invasion: Invasion, ages: ArrayLike) -> Array:
+    """The density at `ages`, from a run of one generation of cases."""
+    points = checked_ages(ages)
+    cases, counter = one_generation(invasion)
+    end = np.array([_PAST_LAST_AGE * points.max(initial=0.0)])
+    solution = simulate(cases._system, cases, end, _INTERVAL_RTOL, None)._solution
+    for jump in solution.log.jumps:
+        if jump.flux.share_into(counter):
+            raise ValueError(
+                f"the generation interval has no density: by {cases._system.names[jump.flux.flow]} "
+                f"a share of the intervals is exactly {jump.time:.6g}."
+            )
+    return np.maximum(solution.flux_into(counter, range(counter))(points), 0.0)
 
 
 def checked_request(

@@ -199,6 +199,13 @@ def gauss_points(edges: Array) -> tuple[Array, Array]:
     return edges[:-1, None] + half * (NODES + 1), half * WEIGHTS
 
 
+def turning_places(series: Array) -> Array:
+    """Places within (-1, 1) that include all at which one Legendre series turns."""
+    slope = legendre.legder(series)
+    roots = legendre.legroots(legendre.legtrim(slope, ROUND_OFF * np.abs(slope).max())).real
+    return np.asarray(roots[np.abs(roots) < 1])
+
+
 @dataclass(frozen=True)
 class Curve:
     """A piecewise polynomial: `coefficients[k]` is a Legendre series on piece k of `edges`."""
@@ -208,6 +215,18 @@ class Curve:
 
     def __call__(self, points: Array) -> Array:
         return evaluate(self.coefficients, *locate(self.edges, points))
+
+    def integrals_between(self, points: Array) -> Array:
+        """From each of some increasing points to the next.
+
+        Unlike differences of `integral`, these keep their digits where the curve is tiny.
+        """
+        inner = self.edges[(self.edges > points[0]) & (self.edges < points[-1])]
+        edges = np.union1d(points, inner)
+        nodes, weights = gauss_points(edges)
+        totals, interval = np.zeros(len(points) - 1), points.searchsorted(edges[:-1], "right") - 1
+        np.add.at(totals, interval, (self(nodes) * weights).sum(axis=1))
+        return totals
 
     @cached_property
     def integral(self) -> Curve:

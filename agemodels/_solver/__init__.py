@@ -8,7 +8,7 @@ are followed in `cohorts`.
     problem, assembly, arrays   everything about a run that does not depend on its steps
     control                     solves it twice, and tightens until the two passes agree
     march, workspace            one pass, in Python
-    steps                       its compiled loop; `user_functions` and `jumps` serve it
+    steps                       its compiled loop; `user_functions`, `jumps` and `stopping` serve it
     solution, density           what a run reads afterwards
     cycles                      periodic orbits, from repeated runs
 

@@ -19,6 +19,7 @@ from agemodels._numerics.progress import Meter, showing_progress
 from agemodels._numerics.tolerances import (
     FOREVER,
     GOLDEN_SECTION,
+    SAME_STOP,
 )
 from agemodels._solver.march import March
 from agemodels._solver.problem import Problem
@@ -38,9 +39,10 @@ _TIGHTENING = 1e-3, 0.1  # the most and the least by which a further pass cuts t
 
 
 class Result(NamedTuple):
-    """The finer solution, its sizes at the output times, and the estimate of their error."""
+    """The finer solution, the output times that it reaches, its sizes there, and their error."""
 
     solution: Solution
+    times: Array
     sizes: Array
     error: float
 
@@ -50,9 +52,12 @@ def solve(problem: Problem, times: Array, rtol: float) -> Result:
     with showing_progress("simulate", problem.span) as meter:
         result, worst = _refine(problem, times, rtol, meter)
     if result.error > rtol:
+        name, scale = "the time at which until= stops it", "the run"
+        if worst < problem.system.size:
+            name, scale = problem.system.describe(worst), "its peak"
         warnings.warn(
-            f"rtol={rtol:g} is out of reach: the error of {problem.system.describe(worst)} is "
-            f"estimated at {result.error:.1e} of its peak. See run.error.",
+            f"rtol={rtol:g} is out of reach: the error of {name} is estimated at "
+            f"{result.error:.1e} of {scale}. See run.error.",
             AccuracyWarning,
             stacklevel=4,
         )
@@ -68,12 +73,10 @@ def _refine(problem: Problem, times: Array, rtol: float, meter: Meter) -> tuple[
         passes += 1
         return March(problem, settings).run(lambda now: meter.move_to(now, f", pass {passes}"))
 
-    # Unround probes stay clear of the jumps at round times.
-    probes = np.append(times, problem.span * (np.arange(_PROBES) + GOLDEN_SECTION) / _PROBES)
     shared = _ROUNDING + problem.error
     negligible = min(_FIRST_NEGLIGIBLE, _NEGLIGIBLE_SHARE * rtol)
     settings = Settings(8, max(min(3 * rtol, _LOOSEST), 10 * _TIGHTEST), FIRST_FLOOR, negligible)
-    before = one_pass(settings).sizes(probes)
+    before = one_pass(settings)
     tighten, previous, floor = _FIRST_TIGHTENING, math.inf, settings.floor
     while True:
         settings = Settings(
@@ -83,20 +86,31 @@ def _refine(problem: Problem, times: Array, rtol: float, meter: Meter) -> tuple[
             min(settings.negligible * _NEGLIGIBLE_SHARE, _LATER_NEGLIGIBLE),
         )
         solution = one_pass(settings)
-        sizes = solution.sizes(probes)
-        # What clipping at 0 will remove is error too.
-        gaps = np.maximum(np.abs(sizes - before), -sizes).max(axis=0)
-        errors = gaps / np.maximum(solution.peaks, np.maximum(gaps, _LOST))
+        end = solution.edges[-1]
+        reached = (
+            np.append(times[times < end * (1 - SAME_STOP)], end) if solution.stopped else times
+        )
+        sizes, errors = _compare(solution, before, reached)
         error = float(errors.max()) + shared
         exhausted = error < 2 * shared or (settings.tolerance == _TIGHTEST and error > previous / 2)
         if error <= max(rtol, _WORTH_REFINING) or exhausted or passes == _MOST_PASSES:
-            return Result(solution, np.maximum(sizes[: len(times)], 0.0), error), int(
-                errors.argmax()
-            )
+            return Result(solution, reached, np.maximum(sizes, 0.0), error), int(errors.argmax())
         tighten = float(np.clip(rtol / error, *_TIGHTENING))
         # Steps ignore a state far below the floor, and so may have missed the one at fault.
-        share = float(solution.peaks[errors.argmax()] / max(solution.peaks.max(), _LOST))
-        before, previous, floor = sizes, error, min(floor**2, FIRST_FLOOR * share or 1.0)
+        share = float(solution.peaks[errors[:-1].argmax()] / max(solution.peaks.max(), _LOST))
+        before, previous, floor = solution, error, min(floor**2, FIRST_FLOOR * share or 1.0)
+
+
+def _compare(solution: Solution, before: Solution, times: Array) -> tuple[Array, Array]:
+    """The sizes (time, state), and the relative gaps (state + 1,): last, that between the ends."""
+    earlier, later = sorted([solution.edges[-1], before.edges[-1]])
+    # Unround probes stay clear of the jumps at round times.
+    probes = np.append(times, earlier * (np.arange(_PROBES) + GOLDEN_SECTION) / _PROBES)
+    sizes = solution.sizes(probes)
+    # What clipping at 0 will remove is error too.
+    gaps = np.maximum(np.abs(sizes - before.sizes(probes)), -sizes).max(axis=0)
+    errors = gaps / np.maximum(solution.peaks, np.maximum(gaps, _LOST))
+    return sizes[: len(times)], np.append(errors, 1 - earlier / later)
 
 
 def _warn_of_underflow(solution: Solution) -> None:

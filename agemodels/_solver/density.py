@@ -186,7 +186,7 @@ class Confined(Curve):
 class Snapshot(State):
     """The population at one time of a run. Profiles are worked out when first asked for."""
 
-    _has_past = True
+    _has_past = _has_time = True
 
     def __init__(self, solution: Solution, elapsed: float, sizes: Array) -> None:
         super().__init__(solution.problem.system, sizes, solution.problem.start + elapsed)

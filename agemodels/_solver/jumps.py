@@ -80,6 +80,9 @@ class Jumps:
         self._next_pulse += 1
 
     def _pulse(self, flux: Flux, share: float, sizes: Array) -> None:
+        if flux.is_import:
+            self._hand_on(flux, share, sizes)
+            return
         source = flux.source
         self.log.thinnings.append(Thinning(self.work.now, flux, share))
         if (b := self.problem.block_of.get(source)) is not None:

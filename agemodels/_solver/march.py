@@ -18,8 +18,9 @@ from agemodels._solver.arrays import StepRecord
 from agemodels._solver.cohorts.stepper import CohortStepper
 from agemodels._solver.jumps import Jumps
 from agemodels._solver.problem import Problem, distinct
-from agemodels._solver.solution import Solution
+from agemodels._solver.solution import Log, Solution
 from agemodels._solver.steps.loop import advance
+from agemodels._solver.stopping import Crossing
 from agemodels._solver.user_functions import UserFunctions
 from agemodels._solver.workspace import Settings, Workspace
 from agemodels._system.functions import InvalidValue
@@ -35,6 +36,9 @@ class March:
         self._propagated = np.empty(0)  # of the jumps that the problem could not foresee
         self._fault: InvalidValue | None = None
         self.steppers = [CohortStepper(self.work, k) for k in range(len(problem.clock_groups))]
+        self._crossing = problem.until and Crossing(
+            problem.until, self.work.rule, problem.initial._sizes, problem.start
+        )
 
         self.functions = UserFunctions(self.work)
         self.work.step["has_user_functions"] = bool(self.functions)
@@ -46,7 +50,8 @@ class March:
         with answering(id(self), self._answer):
             while work.now < problem.span:
                 jumps.apply_pulses()
-                self._advance(jumps.next_time(), report)
+                if not self._advance(jumps.next_time(), report):
+                    return self._stopped(jumps.log)
                 if jumps.release_cohorts():
                     self._propagated = np.append(
                         self._propagated, problem.propagated(np.array([work.now]))
@@ -54,6 +59,11 @@ class March:
         self.functions.check_accepted()
         record = self._whole_record()
         return Solution(problem, work.rule, record, jumps.log, work.sizes)
+
+    def _stopped(self, log: Log) -> Solution:
+        record = self._whole_record()
+        self.functions.check_up_to(record.sizes[-1, :, 1:].T)
+        return Solution(self.problem, self.work.rule, record, log, record.sizes[-1, :, -1], True)
 
     def _whole_record(self) -> StepRecord:
         last = [part[: self.work.step["recorded"]] for part in self.records[-1]]
@@ -68,7 +78,8 @@ class March:
             stops = distinct(np.append(stops, self._propagated[self._propagated < before]))
         return np.append(stops, goal)
 
-    def _advance(self, goal: float, report: Callable[[float], None]) -> None:
+    def _advance(self, goal: float, report: Callable[[float], None]) -> bool:
+        """Step on to `goal`. Returns False if the run is stopped first."""
         work, stops, status = self.work, self._stops_until(goal), arrays.PAUSED
         while status != arrays.ARRIVED:
             if status == arrays.PAUSED:
@@ -81,9 +92,12 @@ class March:
             )  # fmt: skip
             if status == arrays.STUCK:
                 raise self._fault or self._why_stuck()
+            if self._crossing and work.step["recorded"] and self._crossing.ends(self.records[-1]):
+                return False
             report(work.now)
         for stepper in self.steppers:
             stepper.solve()
+        return True
 
     def _open_record(self) -> None:
         """Short records bring the compiled loop back often enough to notice Ctrl-C."""
@@ -92,6 +106,8 @@ class March:
         effort = int(work.history.counts.sum()) * (4 + len(problem.block_of) // 8) + states + fluxes
         effort += sum(20 * stepper.people[..., 0].size for stepper in self.steppers)
         steps = min(max(50_000 // effort, 4), 64 << min(len(self.records), 2))
+        if self._crossing:  # Beyond the crossing, the model need not even have a solution.
+            steps = 1
         record = StepRecord(
             np.empty((steps, 2)),
             np.empty((steps, states, stages + 1)),
@@ -118,9 +134,14 @@ class March:
             )
         labels = " and ".join(feedback.label for feedback in self.functions.feedbacks)
         suspects = "the incidence, the saturation and the infectivities"
+        remedy = (
+            " For a measure that switches at a threshold, stop there with simulate(..., until=), "
+            "and carry on from run.final with another model."
+        )
         return ValueError(
             f"the solution cannot be followed past time {now:.6g}: a flow there is infinite or "
             f"jumps back and forth. Check {labels + ', and then ' if labels else ''}{suspects}."
+            f"{remedy if labels else ''}"
         )
 
     def _answer(self, task: int, clock_group: int) -> None:

@@ -13,6 +13,7 @@ from agemodels._solver.cohorts.clock_group import ClockGroup
 from agemodels._solver.convolution.blocks import Block
 from agemodels._solver.convolution.tables import forcing_table, pack
 from agemodels._solver.plan import StayPlan, plan_stays, sort_clock_groups
+from agemodels._system.functions import Feedback
 from agemodels._system.periods import pulse_times
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
@@ -30,10 +31,16 @@ class Problem:
     """
 
     def __init__(
-        self, system: System, initial: State, start: float, span: float, rtol: float
+        self,
+        system: System,
+        initial: State,
+        start: float,
+        span: float,
+        rtol: float,
+        until: Feedback | None = None,
     ) -> None:
         self.system, self.initial, self.start, self.span = system, initial, start, span
-        self.rtol = rtol
+        self.rtol, self.until = rtol, until
         self.fluxes, self.stays = plan_stays(system)
         alike: dict[Hashable, list[StayPlan]] = {}
         for stay in self.stays:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._numerics.polynomials import Curve
+from agemodels._numerics.polynomials import Curve, turning_places
 from agemodels._numerics.radau import RadauRule
 from agemodels._numerics.tolerances import (
     ROUND_OFF,
@@ -53,7 +53,7 @@ class Log:
 class Solution:
     """At the time of a jump, cohorts have ended their stay, but pulses are yet to come.
 
-    `last` holds the sizes at the very end.
+    `last` holds the sizes at the very end. If the run was `stopped`, that is before its span ends.
     """
 
     problem: Problem
@@ -61,6 +61,7 @@ class Solution:
     record: StepRecord
     log: Log
     last: Array
+    stopped: bool = False
     tracers: dict[int, Any] = field(default_factory=dict)  # by a clock's first state
 
     def __getstate__(self) -> dict[str, Any]:
@@ -106,6 +107,7 @@ class Solution:
 
     def _interpolate(self, times: Array, sizes: Array) -> None:
         # An output that round-off alone puts before a jump belongs after it.
+        times = np.minimum(times, self.edges[-1])
         steps = self.edges[1:-1].searchsorted(times * (1 + 10 * ROUND_OFF), side="right")
         start, end = self.edges[steps], self.edges[steps + 1]
         place = np.maximum(2 * (times - start) / (end - start) - 1, -1.0)
@@ -137,16 +139,32 @@ class Solution:
         return self.flux_into(target, sources)(np.where(at_pulse, np.nextafter(times, 0), times))
 
     def moved(self, times: Array, target: int | None, sources: Container[int]) -> Array:
-        """Its integral up to `times`, and the people who made the same move in an instant."""
+        """Its integral up to each time from the one before, or from the start.
+
+        The people who made the same move in an instant are included.
+        """
         times = self.snapped(times)[0]
-        total = np.where(times > 0, self.flux_into(target, sources).integral(times), 0.0)
-        jumps = [jump for jump in self.log.jumps if jump.flux.source in sources or jump.flux.legs]
-        for by_pulse, until in (
-            (True, np.nextafter(times, -1)),
-            (False, times * (1 + 10 * ROUND_OFF)),
-        ):
-            own = [jump for jump in jumps if (jump.flux.is_pulse) == by_pulse]
-            moved = (jump.people * jump.flux.share_between(sources, target) for jump in own)
-            people = np.cumsum([0.0, *moved])
-            total += people[np.searchsorted([jump.time for jump in own], until, side="right")]
-        return total
+        counts = self.flux_into(target, sources).integrals_between(np.append(0.0, times))
+        counts = np.append(counts, 0.0)  # for the jumps that come after the last time
+        before_pulses, after_events = np.nextafter(times, -1), times * (1 + 10 * ROUND_OFF)
+        for time, flux, people, _ in self.log.jumps:
+            if flux.source in sources or flux.legs:
+                ends = before_pulses if flux.is_pulse else after_events
+                counts[ends.searchsorted(time)] += people * flux.share_between(sources, target)
+        return counts[:-1]
+
+    def peak(self, state: int) -> tuple[float, float]:
+        """The first time at which a state is largest, and its size. At a jump, both sides count."""
+        nodal, (starts, ends) = self.record.sizes[:, state], self.record.times.T
+        found = [(time, sizes[state]) for time, sizes in self.log.before_pulses.items()]
+        found.append((self.edges[-1], self.last[state]))
+        series = nodal @ self.rule.interpolate.T
+        # No Legendre polynomial exceeds 1, which rules out most steps.
+        bounds = series[:, 0] + np.abs(series[:, 1:]).sum(axis=1)
+        for k in np.flatnonzero(bounds >= nodal.max() * (1 - SAME_POINT)):
+            places = np.append([0.0, 1.0], (turning_places(series[k]) + 1) / 2)
+            times = starts[k] * (1 - places) + ends[k] * places
+            found += zip(times, self.rule.lagrange(places) @ nodal[k], strict=True)
+        highest = max(0.0, *(size for _, size in found))
+        level = (time for time, size in found if max(size, 0.0) >= highest * (1 - SAME_POINT))
+        return float(min(level)), float(highest)

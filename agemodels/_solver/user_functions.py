@@ -59,6 +59,11 @@ class UserFunctions:
                     self._negative.append((feedback, sizes, factors))
                 environment[fed] *= factors.T[groups]
 
+    def check_up_to(self, sizes: Array) -> None:
+        """`check_accepted`, for a last step that was cut short, and has `sizes` (stage, state)."""
+        self._negative = [(feedback, sizes, feedback.raw(sizes)) for feedback in self.feedbacks]
+        self.check_accepted()
+
     def check_accepted(self) -> None:
         """If a step has been accepted since the last check, refuse a negative feedback in it.
 

@@ -223,7 +223,14 @@ def sample_events(process: Process, random: Generator, steps: int) -> None:
                 arrive(state, -age, age)
 
     def pulse(flux: np.void) -> None:
-        """Move each person with the chance `share`."""
+        """Move each person with the chance `share`, or import that many, rounded at random."""
+        if flux["source"] == OUTSIDE:
+            if not status["waiting"]:
+                status["waiting"] = int(flux["share"]) + (random.random() < flux["share"] % 1)
+            if status["waiting"]:
+                status["waiting"] -= 1
+                transfer(flux, NOBODY, 0.0)
+            return
         state = states[flux["source"]]
         first = cells[state["first_cell"]]
         if first["aged"]:

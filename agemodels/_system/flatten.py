@@ -262,9 +262,15 @@ class _Flattener:
         return constants, by_age
 
     def _pulses(self, index: int, flow: Pulse, name: str) -> list[Flux]:
-        sources = self.states(flow.source, name)
-        targets = self._targets(flow.to, name, may_leave=True)
-        shares = self._each(flow.share, f"the share of {name}", _pulse_share)
+        if flow.source is None:
+            if flow.keep_age:
+                raise ValueError(f"{name} brings people from outside, who have no age to keep.")
+            sources: Sequence[int] = [-1] * self.groups.count
+            shares = self._each(flow.share, f"the number of people in {name}", _inflow_rate)
+        else:
+            sources = self.states(flow.source, name)
+            shares = self._each(flow.share, f"the share of {name}", _pulse_share)
+        targets = self._targets(flow.to, name, may_leave=flow.source is not None)
         schedule, kept = _schedule(flow, name), bool(flow.keep_age)
         return [
             Flux("pulse", index, *part, keep_age=kept and bool(part[1]), schedule=schedule)

@@ -108,13 +108,13 @@ class Flux(NamedTuple):
     flow : int
         The index of the declaration.
     source : int
-        -1 for an inflow.
+        -1 for an inflow, or a pulse from outside.
     targets : Targets
         What their shares lack of 1 leaves the model. A death has none.
     rate : Rate
         The constant of an inflow, the hazard of a transition, the rate per person of a production,
-        the susceptibility of an infection, the share that a pulse takes, or the weight of a
-        reading (see `quantities`).
+        the susceptibility of an infection, the share or the number that a pulse takes, or the
+        weight of a reading (see `quantities`).
     keep_age : bool
         People arrive at the age that they had. A `Move` is such a transition.
     legs : tuple of Leg
@@ -156,6 +156,11 @@ class Flux(NamedTuple):
         return self.kind == "reading"
 
     @property
+    def is_import(self) -> bool:
+        """Whether it is a pulse from outside."""
+        return self.is_pulse and self.source < 0
+
+    @property
     def is_event(self) -> bool:
         """Whether it takes everyone who reaches one age, the `end` of its rate."""
         return isinstance(self.rate, FixedRate)
@@ -163,7 +168,7 @@ class Flux(NamedTuple):
     @property
     def moves_people(self) -> bool:
         """Whether its source loses those whom it brings."""
-        return self.kind in ("transition", "infection", "pulse")
+        return self.kind in ("transition", "infection", "pulse") and self.source >= 0
 
     @property
     def is_modulated(self) -> bool:

@@ -44,7 +44,8 @@ class Roles:
 
     def __init__(self, system: System, persistent: Callable[[], set[int]] = set) -> None:
         self.system, self._persistent = system, persistent
-        everything = system.fluxes + system.pulses
+        # Imports may be cases or hosts, and make no one else either.
+        everything = system.fluxes + [flux for flux in system.pulses if not flux.is_import]
         self._fluxes = [f for f in everything if f.rate.constant != 0 or f.is_infection]
         self.generations = self._marked = [flux for flux in everything if flux.new_generation]
         self._breeders: set[int] = set()

@@ -88,7 +88,10 @@ def pulse_times(system: System, start: float, span: float) -> list[tuple[float, 
 
 
 def pulse_shares(system: System, fluxes: list[Flux], time: float, sizes: Array) -> list[float]:
-    """The share that one pulse takes in each group, with its forcing and feedback."""
+    """The share that one pulse takes in each group, with its forcing and feedback.
+
+    For an import it is the number of people.
+    """
     forcings = {rate: rate.at_time(time) for rate in {x.forcing for x in fluxes} if rate}
     feedbacks = {f: f(sizes) for f in {x.feedback.function for x in fluxes if x.feedback}}
     shares = []
@@ -96,14 +99,14 @@ def pulse_shares(system: System, fluxes: list[Flux], time: float, sizes: Array) 
         share = (flux.rate.constant or 0.0) * (forcings[flux.forcing] if flux.forcing else 1.0)
         if flux.feedback:
             share *= float(feedbacks[flux.feedback.function][flux.feedback.group])
-        if share > 1 + 10 * SAME_POINT:
+        if not flux.is_import and share > 1 + 10 * SAME_POINT:
             factors = " and ".join(k for k in ("forcing", "feedback") if getattr(flux, k))
             raise ValueError(
                 f"{system.names[flux.flow]} would take a share of {share:.6g} of "
                 f"{system.describe(flux.source)} at time {time:.6g}. With its {factors}, the "
                 "share must stay between 0 and 1."
             )
-        shares.append(min(share, 1.0))
+        shares.append(share if flux.is_import else min(share, 1.0))
     return shares
 
 

@@ -133,6 +133,7 @@ class State(Portable):
     """
 
     _has_past = False  # other than a constant one
+    _has_time = False  # It comes from a run. In other states, `time` is 0 for want of another.
 
     def __init__(self, system: System, sizes: Array, time: float = 0.0) -> None:
         self._system, self._sizes, self.time = system, sizes, time

@@ -23,7 +23,7 @@ from agemodels._numerics.polynomials import (
     with_edges,
 )
 from agemodels._system.fluxes import Factor, Flux
-from agemodels._system.functions import Feedback
+from agemodels._system.functions import Feedback, ScaledFeedback
 from agemodels._system.infected import Roles
 from agemodels._system.periods import scan_forcing
 from agemodels._system.rates import FunctionRate, Rate
@@ -50,25 +50,6 @@ class Season(NamedTuple):
         return values / self.mean if self.mean else 0 * values
 
 
-class _Scaled(Feedback):
-    """A constant times a feedback, or the constant alone."""
-
-    inner: Feedback | None
-
-    def __init__(self, mean: float, inner: Feedback | None, system: System) -> None:
-        self.mean, self.inner = mean, None
-        super().__init__(
-            lambda sizes: mean, "a forcing", system.rows, system.compartments, system.groups
-        )
-        self.inner = inner
-        if inner:
-            self.label, self.reads, self.seen = inner.label, inner.reads, inner.seen
-
-    def raw(self, sizes: Array) -> Array:
-        shape = (*sizes.shape[:-1], self._groups.count)
-        return self.mean * (self.inner.raw(sizes) if self.inner else np.ones(shape))
-
-
 class AveragedModel:
     """A model whose forcing and pulses repeat with the `period`.
 
@@ -86,7 +67,7 @@ class AveragedModel:
     def __init__(self, system: System, period: float) -> None:
         self.period, self.edges, self._system = period, np.array([0.0, period]), system
         self._means: dict[Rate, tuple[float, bool]] = {}
-        self._scaled: dict[tuple[Season, Feedback | None], _Scaled] = {}
+        self._scaled: dict[tuple[Season, Feedback | None], Feedback] = {}
         self._season_of: dict[Feedback, Season] = {}
         fluxes = [self._averaged(flux) for flux in system.fluxes + system.pulses]
         averaged = replace(system, fluxes=fluxes, pulses=[])
@@ -104,6 +85,12 @@ class AveragedModel:
         )
 
     def _averaged(self, flux: Flux) -> Flux:
+        if flux.is_import:
+            raise ValueError(
+                f"period= does not cover {self._system.names[flux.flow]}, which imports people. If "
+                "they are cases, build the model without it. If they are hosts, write it as an "
+                "Inflow with forcing=, or simulate it and read run.rt()."
+            )
         if flux.schedule:
             season = self._season_of_pulse(flux)
             flux, varies = flux._replace(kind="transition", schedule=None), True
@@ -114,7 +101,8 @@ class AveragedModel:
             return flux
         inner = flux.feedback.function if flux.feedback else None
         if (season, inner) not in self._scaled:
-            self._scaled[season, inner] = _Scaled(season.mean, inner, self._system)
+            rows, groups = self._system.rows, self._system.groups
+            self._scaled[season, inner] = ScaledFeedback(season.mean, inner, rows, groups)
         function = self._scaled[season, inner]
         if varies:
             self._season_of[function] = season
