@@ -23,7 +23,7 @@ def by_simulate(R: float, S0: float, E0: float) -> np.ndarray:
         am.Transition("I", None, stats.gamma(4, scale=5 / 4)),
     ]
     run = am.Model(["S", "E", "I"], flows).simulate({"S": S0, "E": E0}, WEEKS)
-    return np.diff(run.cumulative("E", "I"))
+    return run.counts("E", "I")
 
 
 def by_odeint(R: float, S0: float, E0: float) -> np.ndarray:
