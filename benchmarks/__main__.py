@@ -28,6 +28,7 @@ MEASUREMENTS = {
         throughput.groups,
         throughput.pulses,
         throughput.feedback,
+        throughput.delay,
         cohorts.cohorts,
         chance.chance,
         throughput.r0_grid,

@@ -109,6 +109,24 @@ def pulses(rtol: float) -> np.ndarray:
     return np.add.reduceat(rows, range(4), 1)
 
 
+def delayed_caution(rtol: float, method: str = "LSODA") -> np.ndarray:
+    """The method of steps: an ODE for each delay, which reads the dense output of the last."""
+
+    def slope(t: float, state: np.ndarray, past: Any) -> list[float]:
+        s, i = state.tolist()
+        new = 3 * s * i / (1 + 200 * (past(t - 2)[1] if past else 0.001))
+        return [0.02 - 0.02 * s - new, new - 1.02 * i]
+
+    sizes, past = [np.array([0.9, 0.001])], None
+    for start in range(0, 400, 2):
+        step = integrate.solve_ivp(
+            slope, (start, start + 2), sizes[-1], method, dense_output=True, args=(past,),
+            rtol=rtol, atol=1e-4 * rtol,
+        )  # fmt: skip
+        sizes, past = [*sizes, step.sol(start + 1), step.y[:, -1]], step.sol
+    return np.array(sizes)
+
+
 def rabies(rtol: float, method: str = "LSODA") -> np.ndarray:
     def slope(t: float, state: np.ndarray) -> list[float]:
         x, i, y = state.tolist()

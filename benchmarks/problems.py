@@ -112,5 +112,16 @@ def rabies(rtol: float) -> am.Run:
     return am.Model(list("XIY"), flows).simulate({"X": 2, "Y": 0.01}, RABIES_YEARS, rtol)
 
 
+def delayed_caution(rtol: float) -> am.Run:
+    flows = [
+        am.Inflow("S", 0.02),
+        am.Death(0.02),
+        am.Death(1, of="I"),
+        am.Memory("seen", "I", am.Fixed(2)),
+        am.Infection("S", "I", by={"I": 3}, feedback=lambda n: 1 / (1 + 200 * n["seen"])),
+    ]
+    return am.Model(["S", "I"], flows).simulate({"S": 0.9, "I": 0.001}, np.arange(401.0), rtol)
+
+
 def infectious_at_the_end(model: am.Model) -> float:
     return float(model.simulate(SEEDED, century_days())["I"][-1])

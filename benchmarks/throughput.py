@@ -117,6 +117,16 @@ def feedback() -> Iterator[Row]:
     yield race("`rabies`, 1e-6", ours, "LSODA", theirs, reference, 1e-6)
 
 
+def delay() -> Iterator[Row]:
+    ours = partial(problems.delayed_caution, 1e-6)
+    reference = baselines.delayed_caution(1e-13, "DOP853")
+    reached = error(problems.sizes(ours()), reference)
+    for method in ("LSODA", "DOP853"):
+        theirs = loosest(partial(baselines.delayed_caution, method=method), reference, reached)
+        name = f"steps by {method}"
+        yield race("`delayed_caution`, 1e-6", ours, name, theirs, reference, 1e-6, 1)
+
+
 def r0_grid() -> Iterator[Row]:
     grids = {"A": np.linspace(0.001, 0.01, 55), "phi": np.linspace(0, 0.2, 55)}
     start = time.perf_counter()

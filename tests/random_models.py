@@ -60,7 +60,8 @@ class Draw:
     def __init__(self, seed, writing=PLAIN, **features):
         self.seed, self.writing, self.chosen = seed, writing, features
         self.random = np.random.default_rng(seed)
-        self.has = {name: self.chance(p) for name, p in FEATURES.items()} | features
+        self.has = {name: self.chance(p) for name, p in FEATURES.items()}
+        self.has |= {"quantities": False} | features  # a Total and a Memory, only on request
         self.groups = self.pick([2, 2, 3]) if self.has["groups"] else None
         self.hosts = self.pick(["recruited"] * 3 + ["renewing", "closed"])
         self.closed = self.hosts == "closed"
@@ -69,7 +70,8 @@ class Draw:
         self.healthy_drive = self.chance(0.3)
         self.events, self.saturated, self.rewritten = {}, set(), 0
 
-        flows = [*self.demography(), self.transition("S", "V", 0.3)]
+        flows = self.quantities() if self.has["quantities"] else []
+        flows += [*self.demography(), self.transition("S", "V", 0.3)]
         flows.append(self.infection("S", "E", ["I"], self.number(1, 10)))
         flows += [self.transition("E", "I"), self.transition("I", "R")]
         flows += [self.pick(self.extras())() for _ in range(self.random.integers(2, 6))]
@@ -151,7 +153,8 @@ class Draw:
         return self.pick(forms)
 
     def feedback(self, may_vanish):
-        name, half = self.pick(NAMES), self.number(0.2, 2) * self.writing.people
+        names = ["total", "past"] if self.has["quantities"] else NAMES
+        name, half = self.pick(names), self.number(0.2, 2) * self.writing.people
         forms = [lambda x: 1 / (1 + x), lambda x: (0.5 + 1.5 * x) / (1 + x)]
         forms += [lambda x: x / (1 + x)] * may_vanish
         # np.maximum would not serve the complex step.
@@ -199,6 +202,19 @@ class Draw:
         kinds += [self.move] * 3 * bool(self.groups)
         kinds += [self.pulse] * 2 * (self.has["seasons"] or self.has["campaigns"])
         return kinds + [self.event] * 2 * (self.has["clocks"] and self.has["ages"])
+
+    def quantities(self):
+        """A total and a memory, which the feedbacks then read, and one feedback at least."""
+        names = sorted({self.pick(NAMES), self.pick(NAMES)})
+        weights = {name: self.each(lambda name=name: self.profile(1, name)) for name in names}
+        delay = self.each(
+            lambda: self.pick([am.Fixed(0), am.Fixed(self.age(1, 3)), self.waiting_time(1)])
+        )
+        return [
+            am.Total("total", weights),
+            am.Memory("past", self.pick([*NAMES, "total", "total"]), delay),
+            am.Transition("I", "R", self.rate(0.5, "I"), feedback=self.feedback(False)),
+        ]
 
     def demography(self):
         """Everybody has a constant way out, so that no stay lasts for ever."""
@@ -405,6 +421,6 @@ def _infection_as_transition(flow):
 
 def _with_forcing_of_one(flow):
     # `period=` refuses most other forcing on a kept clock.
-    if flow.forcing or _is_fixed(flow) or isinstance(flow, am.Death):
+    if flow.forcing or _is_fixed(flow) or isinstance(flow, am.Death | am.Memory | am.Total):
         return flow
     return replace(flow, forcing=lambda t: 1.0)

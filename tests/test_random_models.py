@@ -325,10 +325,27 @@ def test_the_generation_interval_is_a_density(seed):
     hold(check, seed)
 
 
+@pytest.mark.parametrize("writing", ["in seconds", "billions", "backwards"])
+@seeds(2)
+def test_memories_and_totals_hold_in_any_writing_and_after_a_restart(seed, writing):
+    def check(draw):
+        other, whole = rewritten(draw, writing), simulated(draw)
+        state = draw.model.simulate(draw.start, 2.2, RTOL).final
+        twin = draw.as_written(draw.writing)
+        assert worst(simulated(other), whole) <= 2 * RTOL
+        resumed = simulated(twin, [0, *(TIMES[2:] - 2.2)], state)[1:]
+        assert worst(np.concatenate([whole[:2], resumed]), whole) <= 2 * RTOL
+        assert thresholds(other) == pytest.approx(thresholds(draw), rel=1e-6)
+
+    hold(check, seed, quantities=True, campaigns=False, clocks=False)
+
+
 def test_the_models_hold_every_kind_of_flow():
     flows = [flow for seed in range(100) for flow in Draw(seed).model.flows]
+    flows += Draw(0, quantities=True).model.flows
     kinds = set(am.Inflow.__base__.__subclasses__())
     assert {type(flow) for flow in flows} == kinds
+    kinds -= {am.Memory, am.Total}
     assert {type(flow) for flow in flows if flow.feedback} == kinds
     assert {type(flow) for flow in flows if flow.forcing} == kinds
     assert any(isinstance(flow, am.Pulse) and flow.source is None for flow in flows)

@@ -113,6 +113,11 @@ def refuse_what_needs_densities(system: System, method: str) -> None:
             flow, Inflow | Death | Transition | Production | Infection | Move | Pulse
         ):
             raise ValueError(f"{method} cannot follow {name} exactly. Use simulate.")
+    for flux in system.zero_stays.exits.values():
+        raise ValueError(
+            f"{method} cannot follow the Fixed(0) of {system.names[flux.flow]}. Leave that "
+            "compartment out, or use simulate."
+        )
     for _, _, saturation in system.infectivities:
         if saturation is not None:
             raise ValueError(

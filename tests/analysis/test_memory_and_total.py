@@ -284,3 +284,7 @@ def test_what_cannot_use_a_memory_refuses_it_by_name():
     ):
         with pytest.raises(ValueError, match=r"Memory\('seen'\)"):
             attempt()
+    with pytest.raises(ValueError, match=r"Fixed\(0\)"):
+        latent(am.Fixed(0)).sample({"S": 9, "I": 1}, 1)
+    with pytest.raises(ValueError, match=r"Fixed\(0\)"):
+        latent(am.Fixed(0)).formulas()
