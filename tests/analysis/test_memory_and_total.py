@@ -288,3 +288,28 @@ def test_what_cannot_use_a_memory_refuses_it_by_name():
         latent(am.Fixed(0)).sample({"S": 9, "I": 1}, 1)
     with pytest.raises(ValueError, match=r"Fixed\(0\)"):
         latent(am.Fixed(0)).formulas()
+
+
+def test_an_outbreak_is_read_through_a_memory():
+    model, times = caution(am.Fixed(2)), np.arange(11.0)
+    run = model.simulate(START, times, 1e-8)
+    assert_allclose(run.rt(), 3 / 1.02 * run["S"] / (1 + 200 * run["seen"]), 1e-7)
+    assert_allclose(run.peak("seen"), np.add(run.peak("I"), [2, 0]), 1e-5)
+    assert_allclose(model.simulate(run.at(4), times[:7], 1e-8)["seen"], run["seen"][4:], 1e-6)
+    stopped = model.simulate(START, 10, until=lambda n: n["seen"] - run["I"][1])
+    assert stopped.t[-1] == pytest.approx(3, 1e-5)
+    assert_allclose(model.generation_interval(times), 1.02 * np.exp(-1.02 * times), atol=1e-6)
+    with pytest.raises(ValueError, match="contagion through 'then'"):
+        delayed_contagion().generation_interval(times)
+
+
+def test_travel_between_like_groups_on_a_kept_clock_changes_nothing():
+    ill = am.Total("ill", {"I": am.Piecewise([0.5, np.inf], [1])})
+    extra = [ill, am.Memory("seen", "ill", am.Fixed(2))]
+    one = caution(None, extra=extra)
+    two = caution(None, extra=[*extra, am.Move([[0, 0.3], [0.3, 0]])], groups=2)
+    found, expected = two.simulate(START, 8)["seen"][:, 1], one.simulate(START, 8)["seen"]
+    assert_allclose(found, expected, atol=5e-8)
+    assert two.r0() == pytest.approx(one.r0())
+    roots = (model.endemic()[-1].eigenvalues(1) for model in (two, one))
+    assert_allclose(*roots, 1e-7)
