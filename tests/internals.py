@@ -38,7 +38,6 @@ from agemodels._solver.steps import implicit
 from agemodels._solver.steps import loop as steps
 from agemodels._solver.workspace import Settings
 from agemodels._stochastic import sampling
-from agemodels._studies import sweep
 from agemodels._system import survival
 from agemodels._system.rates import WaitingTime, as_rate
 from agemodels._system.starting import as_state
@@ -94,7 +93,6 @@ def show_progress(monkeypatch, at_once=True):
     monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))
     if at_once:
         monkeypatch.setattr(progress, "_QUIET_SECONDS", -math.inf)
-        monkeypatch.setattr(sweep, "_QUIET_SECONDS", 0)
 
 
 def pause_sampling_often(monkeypatch):

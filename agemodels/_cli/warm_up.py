@@ -1,4 +1,4 @@
-"""Compile the solver ahead of a notebook, whose stored output would otherwise say so."""
+"""Compile the solver ahead of its first use: at installation, or before notebooks are run."""
 
 from agemodels import Infection, Model, Piecewise
 

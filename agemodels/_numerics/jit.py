@@ -13,6 +13,7 @@ from numba.core import errors, event
 from numba.extending import register_jitable
 
 from agemodels._numerics import cache
+from agemodels._numerics.status import StatusLine, notebook_status
 
 # NaN must still compare as NaN, and a division by 0 gives one rather than an exception.
 _FAST = {"contract", "nsz", "arcp"}
@@ -54,6 +55,7 @@ class entry(event.Listener):
         self._fingerprint = cache.fingerprint(function.__module__)
         self._copy: Path | None = None  # of the source, in the cache
         self._just_compiled = False
+        self._status: StatusLine | None = None
 
     def __call__(self, *arguments: Any) -> Any:
         if self.dispatcher is None:
@@ -86,13 +88,18 @@ class entry(event.Listener):
 
     def on_start(self, compiling: event.Event) -> None:
         if compiling.data["dispatcher"] is self.dispatcher:
+            self._status = notebook_status()
             _tell(
                 f"agemodels is compiling the part {self.function.__name__!r} of its solver. This "
-                f"takes up to a minute{', once.' if self._copy else f'. {_ADVICE}'}"
+                f"takes up to a minute{', once.' if self._copy else f'. {_ADVICE}'}",
+                self._status,
             )
 
     def on_end(self, compiling: event.Event) -> None:
-        self._just_compiled |= compiling.data["dispatcher"] is self.dispatcher
+        if compiling.data["dispatcher"] is self.dispatcher:
+            self._just_compiled = True
+            if self._status is not None:
+                self._status.erase()
 
 
 def _is_cache_fault(error: Exception) -> bool:
@@ -105,5 +112,5 @@ def _is_cache_fault(error: Exception) -> bool:
     return module.startswith("numba.") and not isinstance(error, errors.NumbaError)
 
 
-def _tell(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+def _tell(message: str, status: StatusLine | None = None) -> None:
+    print(message, file=status or sys.stderr, flush=True)

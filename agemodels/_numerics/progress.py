@@ -8,7 +8,17 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from agemodels._numerics.status import notebook_status
+
 _QUIET_SECONDS = 2.0  # a shorter wait needs no explanation
+
+
+def progress_bar(items: Any = None, waited: bool = False, **options: Any) -> Any:
+    """A tqdm bar that is erased at its end. It shows after a while, or at once if one `waited`."""
+    from tqdm import tqdm
+
+    delay = 0 if waited else max(_QUIET_SECONDS, 0)
+    return tqdm(items, file=notebook_status(), delay=delay, leave=False, **options)
 
 
 class Meter:
@@ -26,11 +36,9 @@ class Meter:
         # Timing starts at the first report, which comes after any compilation.
         self.position, self._began = position, self._began or time.monotonic()
         if self.bar is None and time.monotonic() - self._began >= _QUIET_SECONDS:
-            from tqdm import tqdm
-
             shape = None if self.total is None else "{l_bar}{bar}| {elapsed}"
-            self.bar = tqdm(
-                desc=self.task, total=self.total, unit=" steps", leave=False, bar_format=shape
+            self.bar = progress_bar(
+                waited=True, desc=self.task, total=self.total, unit=" steps", bar_format=shape
             )
         if self.bar is not None:
             self.bar.set_description_str(self.task + note, refresh=False)

@@ -16,13 +16,12 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from agemodels._numerics.progress import showing_progress, under_way
+from agemodels._numerics.progress import progress_bar, showing_progress, under_way
 from agemodels._studies.parameters import Build, Measure, as_measure, built, parameters_of
 
 _MOST_POINTS = 10_000_000
 _MOST_TASKS = 256
 _FAILURES_SHOWN = 10
-_QUIET_SECONDS = 2.0
 
 Point = dict[str, Any]
 
@@ -68,8 +67,6 @@ def sweep(
     ndarray
         One axis for each grid, in the order given, and then the axes of the measure.
     """
-    from tqdm import tqdm
-
     measure = as_measure(measure)
     for_build, for_measure = _destinations(build, measure, grids)
     _check_count([_length(grid) for grid in grids.values()])
@@ -85,9 +82,9 @@ def sweep(
         if executor is None
         else _farm_out(executor, job, _points(axes), count)
     )
-    shown = progress and not under_way()
-    options = {"delay": _QUIET_SECONDS, "leave": False} | ({} if shown else {"disable": True})
-    for k, result in tqdm(outcomes, total=count, **options):  # type: ignore[call-overload]
+    # `disable=False` would overrule the user's TQDM_DISABLE.
+    options = {} if progress and not under_way() else {"disable": True}
+    for k, result in progress_bar(outcomes, total=count, **options):
         results[k] = result
     pairs = zip(_points(axes), results, strict=True)
     _report([(point, result) for point, result in pairs if isinstance(result, _Failure)], shape)

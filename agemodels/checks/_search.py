@@ -14,11 +14,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array, is_number
-from agemodels._numerics.progress import showing_progress
+from agemodels._numerics.progress import progress_bar, showing_progress
 from agemodels.checks._outcome import Check
 from agemodels.checks._wording import number
 
@@ -96,7 +95,7 @@ class _Trials:
         self.margins: dict[tuple[float, ...], float] = {}
         self.errors: list[tuple[dict[str, Any], str]] = []
         self.outside = 0
-        self.bar = tqdm(total=budget, delay=2, leave=False, desc="counterexample")
+        self.bar = progress_bar(total=budget, desc="counterexample")
 
     def parameters(self, point: tuple[float, ...]) -> dict[str, Any]:
         pairs = zip(self.quantiles.items(), point, strict=True)
