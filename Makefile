@@ -1,4 +1,4 @@
-# Needs only Python 3.11+ and make. Choose another interpreter with `make PYTHON=python3.13`.
+# Needs only Python 3.11 to 3.14 and make. Choose another interpreter with `make PYTHON=python3.13`.
 PYTHON ?= python3
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb paper_reproductions/*.ipynb)
 TRIES ?= 1000
@@ -10,12 +10,17 @@ COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-ver
 	--no-header --no-annotate
 LOWEST := _build/lowest
 LOWEST_TESTS ?= $(addprefix tests/,language data system solver analysis display studies checks cli)
+CONDA ?= $(firstword $(foreach tool,micromamba mamba conda,$(shell command -v $(tool))))
+CONDA_ENV := $(CURDIR)/_build/conda
+QUICK_TESTS := tests/language tests/system tests/test_random_models.py \
+	$(addprefix tests/project/test_,committed_notebooks.py internals.py packaging.py readme.py)
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 # Either would change what a notebook does under test.
 unexport AGEMODELS_OUTPUT MPLBACKEND
 
-.PHONY: help reproduce search lab test lint bench book refresh test-wheel test-lowest test-browser pins
+.PHONY: help reproduce search lab check test lint bench book refresh pins
+.PHONY: test-wheel test-conda test-lowest test-browser
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
@@ -30,6 +35,10 @@ search: $(READY) ## the same into results/search/, with TRIES tries in each sear
 lab: $(READY) ## open the course in JupyterLab
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter-lab --allow-root --ServerApp.root_dir=. \
 		--LabApp.default_url=/lab/tree/notebooks/index.ipynb $(LAB_OPTIONS)
+
+check: $(READY) ## between commits: ruff, the quick tests, and the random models
+	$(BIN)/ruff check .
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 -q $(QUICK_TESTS)
 
 test: $(READY) ## run the tests, and every notebook against its stored output
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
@@ -52,6 +61,13 @@ refresh: $(READY) ## execute NOTEBOOKS (default: all) in place, ready to commit
 
 test-wheel: $(READY) ## install a wheel and a git URL in a clean environment, and use them
 	$(BIN)/python -m pytest tests/install
+
+test-conda: ## create environment.yml with conda, mamba or micromamba; run a paper and the lessons
+	@test -n "$(CONDA)" || { echo "Install conda, mamba or micromamba, or give CONDA=..." >&2; exit 1; }
+	rm -rf "$(CONDA_ENV)"
+	"$(CONDA)" env create --yes --prefix "$(CONDA_ENV)" --file environment.yml
+	$(ONE_THREAD) "$(CONDA)" run --prefix "$(CONDA_ENV)" \
+		python -m pytest -n 2 notebooks paper_reproductions/sveir.ipynb
 
 test-lowest: $(READY) ## run the papers and the package's tests on the oldest versions allowed
 	$(INSTALL) uv

@@ -4,11 +4,21 @@ import importlib
 import os
 import pkgutil
 
-# A progress bar appears only on a slow machine, so it cannot be part of a validated output.
+import pytest
+
+# A progress bar appears only on a slow machine, and some tests read standard error.
 os.environ["TQDM_DISABLE"] = "1"
 # Either would change what a notebook shows or writes.
 os.environ.pop("MPLBACKEND", None)
 os.environ.pop("AGEMODELS_OUTPUT", None)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """Keep a file's tests on one worker. `--dist=loadfile` would make xdist a requirement."""
+    from xdist.scheduler import LoadFileScheduling
+
+    return LoadFileScheduling(config, log)
 
 
 def pytest_collection_finish(session):
@@ -16,6 +26,6 @@ def pytest_collection_finish(session):
     package = importlib.import_module("agemodels")
     for module in pkgutil.walk_packages(package.__path__, "agemodels."):
         importlib.import_module(module.name)
-    # A kernel that had to compile would say so in a validated output.
+    # Compile once, and not in each kernel.
     if any(item.path.suffix == ".ipynb" for item in session.items):
         importlib.import_module("agemodels._cli.warm_up").warm_up()

@@ -28,6 +28,8 @@ from agemodels._studies.parameters import sensitivity, threshold
 from agemodels._studies.sweep import SweepWarning, sweep
 from agemodels.checks._ledger import Ledger
 
+__version__ = "0.3.0"
+
 __all__ = [
     "AccuracyWarning",
     "Bifurcation",

@@ -1,4 +1,4 @@
-"""pyproject.toml, the pinned requirements and environment.yml say the same thing."""
+"""pyproject.toml, the pinned requirements, environment.yml and the citation say the same thing."""
 
 import re
 import tomllib
@@ -7,7 +7,10 @@ from pathlib import Path
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name
+
+import agemodels as am
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
@@ -48,8 +51,23 @@ def test_pins_satisfy_what_is_declared(name, declared):
 
 def test_conda_environment_agrees_with_pyproject():
     environment = yaml.safe_load((ROOT / "environment.yml").read_text("utf-8"))
-    python, pip, from_pip = environment["dependencies"]
+    python, *libraries, from_pip = environment["dependencies"]
     assert environment["name"] == PROJECT["name"]
-    assert (python, pip) == (f"python{PROJECT['requires-python']}", "pip")
-    (project,) = from_pip["pip"]
-    assert set(re.fullmatch(r"-e \.\[(.*)\]", project)[1].split(",")) <= set(EXTRAS)
+    assert environment["channels"] == ["conda-forge", "nodefaults"]
+    assert re.fullmatch(r"python=(3\.\d+)", python)[1] in SpecifierSet(PROJECT["requires-python"])
+    assert from_pip == {"pip": ["-e ."]}
+    bounds = {
+        canonicalize_name(library.name).removesuffix("-base"): set(library.specifier)
+        for library in map(Requirement, libraries)
+    }
+    for wanted in map(Requirement, PROJECT["dependencies"]):
+        assert set(wanted.specifier) <= bounds.pop(wanted.name), wanted
+    for_tests = {Requirement(line).name for line in EXTRAS["dev"] + EXTRAS["dask"]}
+    assert set(bounds) <= for_tests | {"pip", "dask-core", "distributed"}
+
+
+def test_the_citation_gives_the_version_and_the_author():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == am.__version__
+    assert citation["authors"] == PROJECT["authors"]
+    assert citation["license"] == PROJECT["license"]
