@@ -138,15 +138,17 @@ def held(network: Network, state: State, forcings: Array | float = 1.0) -> Linea
     nobody_there = np.flatnonzero(sizes[coupling.source] == 0)
     arriving[nobody_there] = leaving[nobody_there]
 
-    per_case = _contagion_per_case(network, sizes, infected[:-1], unforced) * np.c_[forcings]
+    per_case = _contagion_per_case(network, sizes, infected[:-1], unforced)
+    per_case *= np.reshape(forcings, (-1, 1))
     by_integral, by_infectiousness = coupling.slopes(
         integrals, outside, factors, per_case, infectiousness
     )
     slopes = Slopes(by_integral.clip(0) * followed[network.owner], by_infectiousness)
     exposure = links.gain * with_one(integrals)[links.kernel]
     exposure[(links.component >= network.forces) & infected[links.source]] = 0.0
-    acting = (with_one(leaving)[links.component] * links.gain > 0) & (links.source >= 0)
-    fed = reached(sizes > 0, links.source[acting], links.target[acting])
+    if not (fed := sizes > 0).all():
+        acting = (with_one(leaving)[links.component] * links.gain > 0) & (links.source >= 0)
+        fed = reached(fed, links.source[acting], links.target[acting])
     parts = exposure, slopes, sizes, state._profile, secants
     return Linearisation(network, leaving, arriving, *parts, fed=fed)
 
