@@ -280,7 +280,8 @@ class Draw:
             options["contact"] = self.matrix(lambda k, j: self.number(0.1, 0.9))
         if "bands" not in options and self.chance(0.3):
             options["incidence"] = lambda S, J: S * J / (1 + 0.3 * S / people + 0.5 * J * time)
-        if self.has["ages"] and not self.has["clocks"] and by == ["I"] and self.chance(0.15):
+        dense = self.has["ages"] and not self.has["clocks"] and by == ["I"] and self.chance(0.15)
+        if dense and "I" not in self.ageless:  # A saturation reads how I is spread over age.
             options["saturation"] = lambda u: u / (1 + u * time / people)
             self.saturated.add("I")
         return am.Infection(source, to, weights, **options)
