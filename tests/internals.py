@@ -21,6 +21,7 @@ from agemodels._cli.ownership import own_files
 from agemodels._cli.parameters import parse_value, read_defaults
 from agemodels._cli.results import replace_files
 from agemodels._cli.shipped import find_papers
+from agemodels._cli.solutions import solution_code
 from agemodels._cli.tidy import faults
 from agemodels._cli.values_file import read_values
 from agemodels._data import sheet

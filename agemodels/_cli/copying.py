@@ -38,22 +38,38 @@ def copy_notebooks(root: Path, destination: Path, solutions: bool = True) -> Non
     if edited:
         print("Kept your version of these (rename one and run again for a fresh copy):")
         print("\n".join(f"  {path}" for path in edited))
+    if not solutions and (revealing := [path for path in edited if _holds_solutions(path)]):
+        print("This is not yet a handout, because these kept files hold solutions:")
+        print("\n".join(f"  {path}" for path in revealing))
     for path in _notebooks_under(destination):
         _upgrade(path, root)
     print(f"To begin, open {destination / 'notebooks' / 'index.ipynb'} in JupyterLab.")
 
 
 def _handout(content: bytes) -> bytes:
-    """A notebook with an empty cell in place of each run of cells tagged ``solution``."""
+    """A notebook with an empty cell in place of each run of cells tagged ``solution``.
+
+    Cells tagged ``about-solutions`` are left out.
+    """
     notebook = nbformat.reads(content.decode(), as_version=4)
     cells: list[nbformat.NotebookNode] = []
-    runs = itertools.groupby(notebook.cells, lambda cell: released.has_tag(cell, "solution"))
+    kept = [cell for cell in notebook.cells if not released.has_tag(cell, "about-solutions")]
+    runs = itertools.groupby(kept, lambda cell: released.has_tag(cell, "solution"))
     for is_solution, run in runs:
         cells += [new_code_cell("# Your answer", id=next(run).id)] if is_solution else run
     if cells == notebook.cells:
         return content
     notebook.cells = cells
     return to_bytes(notebook)
+
+
+def _holds_solutions(path: Path) -> bool:
+    if path.suffix != ".ipynb":
+        return False
+    try:
+        return any(released.has_tag(cell, "solution") for cell in read_notebook(path).cells)
+    except (UsageError, OSError):
+        return False  # what cannot be opened shows a class nothing
 
 
 def _notebooks_under(folder: Path) -> Iterator[Path]:

@@ -1,6 +1,6 @@
 """For maintainers: ``python -m agemodels._cli.refresh NOTEBOOK...``, or ``make refresh``.
 
-Executes notebooks in place, and redraws ``figures/PAPER/`` for a paper's.
+Executes notebooks in place, solutions included, and redraws ``figures/PAPER/`` for a paper's.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from agemodels._cli.results import (
     replace_files,
     tally,
 )
+from agemodels._cli.solutions import with_results_folded, with_solutions_as_code
 from agemodels._cli.tidy import faults, tidied, to_bytes, widget_errors
 
 
@@ -27,13 +28,13 @@ def refresh(path: Path) -> list[str]:
     """Rewrite one notebook, and return the reasons not to commit it."""
     path = path.resolve()
     paper = path.stem if path.parent.name == "paper_reproductions" else None
-    notebook = read_notebook(path)
+    notebook = with_solutions_as_code(read_notebook(path))
     if paper:
         read_defaults(notebook, paper)  # refuses a cell that -p could not read
     compile_for([notebook])
     with tempfile.TemporaryDirectory() as staging:
         executed = Execution(notebook, path.parent, Path(staging)).run()
-        notebook = tidied(executed)
+        notebook = with_results_folded(tidied(executed))
         problems = widget_errors(executed) + faults(notebook)
         changes: dict[Path, bytes | None] = {path: to_bytes(notebook)}
         if paper:

@@ -101,12 +101,12 @@ def run_all(page, notebook):
     """Clear the stored outputs, so that whatever shows afterwards was computed here."""
     idle = notebook.locator('.jp-Notebook-ExecutionIndicator[data-status="idle"]')
     expect(idle).to_be_visible()
-    last_unfolded = notebook.locator(".jp-CodeCell .jp-InputArea-prompt").last
+    last_prompt = notebook.locator(".jp-CodeCell .jp-InputArea-prompt").last
     choose(page, "Edit", "Clear Outputs of All Cells")
-    expect(last_unfolded).to_have_text("[ ]:")
+    expect(last_prompt).to_have_text("[ ]:")
     choose(page, "Run", "Run All Cells")
     errors = notebook.locator('[data-mime-type="application/vnd.jupyter.stderr"]')
-    finished = last_unfolded.filter(has_text=re.compile(r"\d")).or_(errors).first
+    finished = last_prompt.filter(has_text=re.compile(r"\d")).or_(errors).first
     expect(finished).to_be_attached(timeout=5000 * PATIENCE)  # the solver may have to compile
     expect(idle).to_be_visible()
     choose(page, "View", "Expand All Outputs")
@@ -150,23 +150,27 @@ def test_jupyterlab_opens_on_the_index(page):
     photograph(page, titled(page, "a short course").locator("h1"), "index")
 
 
-def test_a_solution_is_folded_until_clicked(page):
+def test_a_solution_stays_folded_after_a_run_until_clicked(page):
     notebook = follow(page, "1. Why age matters", "Why age matters")
-    solution = notebook.locator("details").first
-    expect(solution.locator("p")).to_be_hidden()
-    solution.locator("summary").click()
-    expect(solution.locator("p")).to_be_visible()
-    result = notebook.locator(".jp-OutputArea-output", has_text="gamma: 2.25 more days")
-    expect(result).to_be_hidden()
-    for part in ("Input", "Output"):
-        notebook.locator(f".jp-{part}Placeholder .jp-Placeholder-content").first.click()
-    expect(result).to_be_visible()
-    photograph(page, solution, "solution")
+    run_all(page, notebook)
+    printed, drawn, _ = notebook.locator("details").all()
+    result = notebook.get_by_text("gamma: 2.25 more days")
+    for answer, solution in [(result, printed), (drawn.locator("img"), drawn)]:
+        expect(answer).to_have_count(1)
+        expect(answer).to_be_hidden()
+        solution.locator("summary").click()
+        expect(answer).to_be_visible()
+    assert drawn.locator("img").evaluate("picture => picture.naturalWidth") > 0
+    photograph(page, drawn, "solution")
+    for solution in (printed, drawn):
+        solution.locator("summary").click()
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/[0-9]*.ipynb")), ids=lambda p: p.stem)
 def test_a_lesson_runs_and_its_slider_redraws(page, path):
     notebook = open_and_run(page, path)
+    expect(notebook.locator("details pre").first).to_be_attached()
+    expect(notebook.locator("details pre:visible")).to_have_count(0)
     widget = notebook.locator(".widget-interact").first
     picture = widget.locator("img")
     before = picture.get_attribute("src")

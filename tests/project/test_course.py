@@ -9,6 +9,7 @@ import re
 import nbformat
 import numpy as np
 import pytest
+from internals import copy_notebooks
 from ipywidgets import interactive
 from lessons import FOLDER, LESSONS, cells, lesson, run, screen, tagged
 from scipy import integrate, interpolate, signal, stats
@@ -31,7 +32,7 @@ def link(number):
 
 def test_the_index_leads_to_every_lesson_and_paper():
     papers = list(FOLDER.parent.glob("paper_reproductions/*.ipynb"))
-    assert sorted(ORDER) == list(LESSONS) and len(papers) == 5
+    assert list(LESSONS) == ORDER and len(papers) == 5
     for target in [*map(link, LESSONS), *(f"(../paper_reproductions/{p.name})" for p in papers)]:
         assert target in INDEX
 
@@ -50,20 +51,43 @@ def test_a_lesson_opens_with_aims_and_ends_with_reading(number):
 
 
 @every_lesson
-def test_each_exercise_is_followed_by_a_folded_solution_that_shows_its_result(number):
-    runs = [list(g) for _, g in itertools.groupby(cells(number), lambda c: tagged(c, "solution"))]
-    questions, solutions = [before[-1].source for before in runs[:-1:2]], runs[1::2]
-    assert prose(number).count("**Exercise ") == len(solutions) >= 2
-    for k, (question, solution) in enumerate(zip(questions, solutions, strict=True), start=1):
-        assert question.startswith(f"**Exercise {k}.**") and "<details>" not in question
-        assert any(cell.get("outputs") for cell in solution)
-        for cell in solution:
-            if cell.cell_type == "markdown":
-                assert cell.source.startswith("<details>")
-            else:
-                # JupyterLab shows the first line of a folded cell.
-                assert tagged(cell, "hide-cell") and cell.source.startswith("# The solution")
-                assert cell.metadata.jupyter == {"source_hidden": True, "outputs_hidden": True}
+def test_each_exercise_is_followed_by_a_solution_that_no_run_can_unfold(number):
+    pairs = [pair for pair in itertools.pairwise(cells(number)) if tagged(pair[1], "solution")]
+    assert prose(number).count("**Exercise ") == len(pairs) >= 2
+    for k, (question, solution) in enumerate(pairs, start=1):
+        assert question.source.startswith(f"**Exercise {k}.**")
+        assert "<details>" not in question.source
+        assert solution.cell_type == "markdown" and solution.source.startswith("<details>")
+        assert solution.source.partition("</details>")[1:] == ("</details>", "")
+
+
+@every_lesson
+def test_each_solution_shows_what_its_code_gives(number):
+    solutions = [cell for cell in cells(number) if tagged(cell, "solution")]
+    for cell, (text, figures) in zip(solutions, lesson(number).solution_results, strict=True):
+        shown = re.findall(r"^```text\n(.*?)^```", cell.source, re.DOTALL | re.MULTILINE)
+        assert "".join(shown).split() == text.split(), "run `make refresh`"
+        assert cell.source.count("](attachment:") == len(cell.get("attachments", {})) == figures
+        assert text or figures
+
+
+def test_the_handout_neither_holds_nor_promises_solutions(tmp_path, capsys):
+    copy_notebooks(FOLDER.parent, tmp_path, solutions=False)
+    assert "solutions" not in capsys.readouterr().out
+    index = (tmp_path / "notebooks" / "index.ipynb").read_text("utf-8")
+    for words in ("**Solution**", "--no-solutions"):
+        assert words in INDEX and words not in index
+    for path in LESSONS.values():
+        handout = (tmp_path / "notebooks" / path.name).read_text("utf-8")
+        assert "<summary>Solution" not in handout and "# Your answer" in handout
+
+
+def test_a_handout_over_a_full_copy_names_the_files_that_hold_solutions(tmp_path, capsys):
+    copy_notebooks(FOLDER.parent, tmp_path)
+    copy_notebooks(FOLDER.parent, tmp_path, solutions=False)
+    warning = capsys.readouterr().out.partition("kept files hold solutions:")[2]
+    named = [line.strip() for line in warning.splitlines() if line.startswith("  ")]
+    assert named == [str(tmp_path / "notebooks" / path.name) for path in LESSONS.values()]
 
 
 @every_lesson
