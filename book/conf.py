@@ -4,12 +4,16 @@ Pages are built where they lie, so the same relative links work here and in Jupy
 """
 
 import re
+import sys
 from pathlib import Path
 
 from docutils import nodes
 from sphinx.application import Sphinx
 
 BOOK = Path(__file__).resolve().parent
+sys.path.insert(0, str(BOOK))
+
+from notebook_pages import as_page  # noqa: E402
 
 project = "agemodels"
 author = "the agemodels contributors"
@@ -48,7 +52,9 @@ html_copy_source = False
 
 
 def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
-    """Give the README its table of contents, and the API page a section for each paper."""
+    """Add the README's contents, the API page's papers, and a notebook's notes and descriptions."""
+    if app.env.doc2path(name).suffix == ".ipynb":
+        source[0] = as_page(source[0])
     if name == root_doc:
         source[0] += "\n" + (BOOK / "contents.md").read_text("utf-8")
     if name == "book/api":
