@@ -48,21 +48,39 @@ def default_run(paper):
     return run(paper, budget=8)
 
 
+@contextlib.contextmanager
+def _edited(paper, old, new):
+    """The default run's names, and the cells from the one in which `new` replaces `old`."""
+    sources, namespace = _sources(paper), default_run(paper)
+    assert sum(source.count(old) for source in sources) == 1, f"{old!r} must occur exactly once"
+    edited = next(k for k, source in enumerate(sources) if old in source)
+    # Functions hold on to this very namespace, so it is changed in place and then put back.
+    before = dict(namespace)
+    namespace["report"] = copy.deepcopy(namespace["report"])
+    try:
+        yield namespace, [sources[edited].replace(old, new), *sources[edited + 1 :]]
+    finally:
+        namespace.clear()
+        namespace.update(before)
+
+
+def run_on(paper, old, new):
+    """The names when a reader replaces `old` by `new` in one cell and runs on to the ledger."""
+    with _edited(paper, old, new) as (namespace, sources):
+        # The last cell would show the ledger and then raise, if the edit has failed a claim.
+        for source in sources[:-1]:
+            _execute(source, namespace)
+        return dict(namespace)
+
+
 def planted(paper, old, new, claim, skip_between=False):
     """The row of `claim` when a reader replaces `old` by `new` in one cell and runs on from it.
 
     With `skip_between`, only that cell and the claim's own are run.
     """
-    sources, namespace = _sources(paper), default_run(paper)
-    assert sum(source.count(old) for source in sources) == 1, f"{old!r} must occur exactly once"
-    edited = next(k for k, source in enumerate(sources) if old in source)
-    sources[edited] = sources[edited].replace(old, new)
-    # Functions hold on to this very namespace, so it is changed in place and then put back.
-    before = dict(namespace)
-    report = namespace["report"] = copy.deepcopy(namespace["report"])
-    earlier = report[claim]
-    try:
-        for k, source in enumerate(sources[edited:]):
+    with _edited(paper, old, new) as (namespace, sources):
+        earlier = namespace["report"][claim]
+        for k, source in enumerate(sources):
             if skip_between and k and f'"{claim}"' not in source:
                 continue
             _execute(source, namespace)
@@ -70,6 +88,3 @@ def planted(paper, old, new, claim, skip_between=False):
             if claim in report and report[claim] is not earlier:
                 return report[claim]
         raise AssertionError(f"no cell from the edited one on records {claim}")
-    finally:
-        namespace.clear()
-        namespace.update(before)
