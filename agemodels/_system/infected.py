@@ -150,7 +150,15 @@ class Roles:
     @cached_property
     def _parents(self) -> StateSet:
         others = (self._triggers(f) or [f.source] for f in self.generations if not f.is_infection)
-        return frozenset[int]().union(*self._infectors.values(), *others)
+        marked_parents = frozenset[int]().union(*others)
+        upstream = descendants(
+            marked_parents.union(*self._infectors.values()), _reversed(self._edges)
+        )
+        # An `Infection` that returns people to the healthy, as peer pressure may, has no cases.
+        harmless = descendants(self._recruits, self._edges) - upstream
+        with_cases = (f for f in self._infections if any(to not in harmless for to, _ in f.targets))
+        infectors = [self._infectors[flux.flow] for flux in with_cases]
+        return marked_parents.union(*(infectors or self._infectors.values()))
 
     @cached_property
     def _recruits(self) -> StateSet:
@@ -229,7 +237,7 @@ class Roles:
         compartment = np.arange(system.size) // system.groups.count
         occupied = compartment == flux.source // system.groups.count
         occupied[list(present)] = True
-        if feedback.typical(occupied := self._with_gauges(occupied))[group]:
+        if feedback.typical(occupied := self._with_quantities(occupied))[group]:
             return []
         return [
             state
@@ -238,7 +246,7 @@ class Roles:
             for state in system.named(name)
         ]
 
-    def _with_gauges(self, occupied: np.ndarray) -> np.ndarray:
+    def _with_quantities(self, occupied: np.ndarray) -> np.ndarray:
         """Add to a mask the quantities that its states make positive."""
         for state, fluxes in self.system.feeding.items():
             occupied[state] |= any(occupied[f.source] for f in fluxes if f.rate.constant != 0)

@@ -164,3 +164,14 @@ def test_travel_between_too_many_groups_is_refused():
     model = am.Model(list("SIR"), [Move(1 - np.eye(2000)), Infection("S", "I", {"I": 1})], 2000)
     with pytest.raises(ValueError, match="GiB"):
         model.r0(at={"S": 1})
+
+
+def test_those_who_only_talk_cases_out_of_it_do_not_set_the_growth_rate():
+    flows = [
+        am.Inflow("S", 0.1),
+        am.Death(0.1),
+        am.Infection("S", "I", {"I": 0.5}),
+        am.Transition("I", "R", 1),
+        am.Infection("I", "S", {"R": 0.3}),
+    ]
+    assert am.Model(["S", "I", "R"], flows).growth_rate() == pytest.approx(0.5 - 1.1, rel=1e-9)
