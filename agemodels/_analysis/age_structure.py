@@ -266,7 +266,7 @@ class AgeStructure:
     def turnover(self, factors: Array | float = 1.0) -> tuple[float, float]:
         """The slowest and the fastest rate at which any state turns over, without infection."""
         kernel, entry = self.lifetime_places
-        own = (kernel == self.first[entry]) & ~self.system.gauges[entry]
+        own = (kernel == self.first[entry]) & ~self.system.algebraic[entry]
         stays = self.lifetimes(self.without_infection(factors))[own]
         finite = stays[(stays < ENDLESS) & (stays > 0)]
         return (1 / finite.max(), 1 / finite.min()) if finite.size else (1.0, 1.0)

@@ -34,9 +34,9 @@ _COUNTER = "the next generation"
 def one_generation(invasion: Invasion) -> tuple[Population, int]:
     """The first cases in their linear system, and the state whose inflow is the density."""
     system, offspring = invasion.network.system, invasion.offspring()
-    if gauges := np.flatnonzero(invasion.infected & system.gauges).tolist():
+    if states := np.flatnonzero(invasion.infected & system.algebraic).tolist():
         raise ValueError(
-            f"generation_interval does not cover contagion through {system.compartments_of(gauges)}"
+            f"generation_interval does not cover contagion through {system.compartments_of(states)}"
             ", a Total or a Memory. Write it as an Infection with an infectivity by age."
         )
     blocks = [

@@ -111,7 +111,7 @@ class Assembly:
         def infectious_span(stay: StayPlan) -> float:
             if stay.aged:
                 return infectious_spans[stay.state]
-            if self.system.gauges[stay.state]:
+            if self.system.algebraic[stay.state]:
                 return 10 * span
             return 10 / max(sum(rate.constant or 0.0 for rate in stay.exit_rates), 1 / span)
 
@@ -125,7 +125,7 @@ class Assembly:
             clock_group=[self.clock_group_of.get(s, -1) for s in states],
             closes_clock_group=[self.turn.get(s) == s for s in states],
             thinned=[x.in_cohorts or (x.aged and bool(x.modulated)) for x in self.stays],
-            is_gauge=self.system.gauges,
+            is_algebraic=self.system.algebraic,
             infected=[s in infected for s in states],
             self_renewing=[s in renewing for s in states],
             infectious_span=[infectious_span(stay) for stay in self.stays],

@@ -161,12 +161,12 @@ class _Flattener:
         for option in ("forcing", "feedback", "label"):
             if getattr(flow, option) is not None:
                 raise TypeError(f"{name} takes no {option}=. Put it on the flow that reads it.")
-        gauges, fluxes = self.numbering.named(flow.name), []
+        outputs, fluxes = self.numbering.named(flow.name), []
         if isinstance(flow, Memory):
             sources = self.numbering.named(flow.of)
             delays = self._each(flow.delay, f"the delay of {name}", as_delay)
-            for source, gauge, delay in zip(sources, gauges, delays, strict=True):
-                fluxes += memory_fluxes(index, source, gauge - self.groups.count, gauge, delay)
+            for source, output, delay in zip(sources, outputs, delays, strict=True):
+                fluxes += memory_fluxes(index, source, output - self.groups.count, output, delay)
             return fluxes
         if not hasattr(flow.weights, "items") or not len(flow.weights):
             raise TypeError(f"{name} must map compartments to weights, as in {{'I': 1}}.")
@@ -174,8 +174,8 @@ class _Flattener:
             (self.states(key, name), self._rates_of(weight, f"the weight of {key!r} in {name}"))
             for key, weight in flow.weights.items()
         ]
-        for k, gauge in enumerate(gauges):
-            fluxes += total_fluxes(index, gauge, {states[k]: rates[k] for states, rates in parts})
+        for k, output in enumerate(outputs):
+            fluxes += total_fluxes(index, output, {states[k]: rates[k] for states, rates in parts})
         return fluxes
 
     def _inflows(self, index: int, flow: Inflow, name: str) -> list[Flux]:

@@ -1,14 +1,15 @@
 """`Total` and `Memory`, written as states that hold no people, so that a feedback reads a size.
 
-A *gauge* is a state without inertia: its size is its inflow over its exit rate, at every moment.
+An *algebraic state* has no inertia: its size is its inflow over its exit rate, at every moment.
 A *reading* is a flux that takes nothing from its source, as a production does.
 
-    Total     readings at the rates q(a) feed a gauge with exit rate 1.
+    Total     readings at the rates q(a) feed an algebraic state with exit rate 1.
     Memory    a reading X/T feeds a *delay line*, a state whose stay has the distribution k and
-              the mean T. What leaves it, ∫ k(s) X(t − s) ds / T, feeds a gauge with exit rate 1/T.
+              the mean T. What leaves it, ∫ k(s) X(t − s) ds / T, feeds an algebraic state with
+              exit rate 1/T.
 
 The factor 1/T gives the line the magnitude of X in any unit of time. Without a delay, the line is
-a second gauge.
+a second algebraic state.
 """
 
 from __future__ import annotations
@@ -57,14 +58,14 @@ def declared_quantities(
     return {name: found[name] for name in order if name in found}
 
 
-def total_fluxes(index: int, gauge: int, weights: dict[int, Rate]) -> list[Flux]:
+def total_fluxes(index: int, output: int, weights: dict[int, Rate]) -> list[Flux]:
     """Those of a `Total` in one group, given the weight of each state."""
-    into = ((gauge, 1.0),)
+    into = ((output, 1.0),)
     readings = [Flux("reading", index, state, into, rate) for state, rate in weights.items()]
-    return [*readings, Flux("transition", index, gauge, (), UNIT)]
+    return [*readings, Flux("transition", index, output, (), UNIT)]
 
 
-def memory_fluxes(index: int, source: int, line: int, gauge: int, delay: Rate) -> list[Flux]:
+def memory_fluxes(index: int, source: int, line: int, output: int, delay: Rate) -> list[Flux]:
     """Those of a `Memory` in one group."""
     mean = float(delay.distribution.mean()) if isinstance(delay, WaitingTime) else delay.end
     if not mean < math.inf:
@@ -72,8 +73,8 @@ def memory_fluxes(index: int, source: int, line: int, gauge: int, delay: Rate) -
     pace = Rate(1 / mean, delay.label) if mean else UNIT
     return [
         Flux("reading", index, source, ((line, 1.0),), pace),
-        Flux("transition", index, line, ((gauge, 1.0),), delay if mean else UNIT),
-        Flux("transition", index, gauge, (), pace),
+        Flux("transition", index, line, ((output, 1.0),), delay if mean else UNIT),
+        Flux("transition", index, output, (), pace),
     ]
 
 

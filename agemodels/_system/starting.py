@@ -58,11 +58,11 @@ class _Completed(State):
         self._people, self._profiles = people, dict[int, Profile]()
         self._pass_zero_stays()
         for name, flow in system.quantities.items():
-            for gauge in system.named(name):
+            for output in system.named(name):
                 if isinstance(flow, Total):
-                    self._sizes[gauge] = sum(map(self._read, system.feeding[gauge]))
+                    self._sizes[output] = sum(map(self._read, system.feeding[output]))
                 else:
-                    self._remember(flow, gauge)
+                    self._remember(flow, output)
 
     def _profile(self, state: int) -> Profile:
         return self._profiles[state] if state in self._profiles else self._people._profile(state)
@@ -88,16 +88,16 @@ class _Completed(State):
             return self._profile(flux.source).integral(as_hazard(flux.rate))
         return float(flux.coefficient * self._sizes[flux.source])
 
-    def _remember(self, memory: Memory, gauge: int) -> None:
-        """Fill a gauge and the delay line before it."""
-        (release,) = self._system.feeding[gauge]
+    def _remember(self, memory: Memory, output: int) -> None:
+        """Fill a Memory's state and the delay line before it."""
+        (release,) = self._system.feeding[output]
         (reading,) = self._system.feeding[line := release.source]
         delay, pace = release.rate, reading.coefficient
-        self._sizes[[line, gauge]] = self._sizes[reading.source]  # the values in a constant past
+        self._sizes[[line, output]] = self._sizes[reading.source]  # the values in a constant past
         if delay.constant is not None:
             return
-        if kept := self._same_line(memory, gauge, delay):
-            self._sizes[[line, gauge]], self._profiles[line] = kept
+        if kept := self._same_line(memory, output, delay):
+            self._sizes[[line, output]], self._profiles[line] = kept
             return
 
         def survival(ages: Array) -> Array:
@@ -116,13 +116,13 @@ class _Completed(State):
         if past.edges.size:
             self._sizes[line] = profile.integral()
             at_end = past.size(edges[-1:])[0]
-            self._sizes[gauge] = at_end if release.is_event else self._read(release) / pace
+            self._sizes[output] = at_end if release.is_event else self._read(release) / pace
 
-    def _same_line(self, memory: Memory, gauge: int, delay: Rate) -> tuple[Array, Profile] | None:
+    def _same_line(self, memory: Memory, output: int, delay: Rate) -> tuple[Array, Profile] | None:
         """The two sizes and the line of the lender, if it has this very memory."""
-        if not isinstance(people := self._people, Borrowed) or gauge not in people.theirs:
+        if not isinstance(people := self._people, Borrowed) or output not in people.theirs:
             return None
-        lender, theirs = people.lender, people.theirs[gauge]
+        lender, theirs = people.lender, people.theirs[output]
         if getattr(lender._system.quantities[memory.name], "of", None) != memory.of:
             return None
         (release,) = lender._system.feeding[theirs]

@@ -22,8 +22,8 @@ from agemodels._system.zero_stays import ZeroStays
 class States:
     """The numbering of the states: each compartment in each group.
 
-    After those come the states of the `quantities`, which hold no people: a gauge for each, and
-    before that of a `Memory` its delay line.
+    After those come the states of the `quantities`, which hold no people: an algebraic state
+    for each, and before that of a `Memory` its delay line.
     """
 
     compartments: tuple[str, ...]
@@ -111,11 +111,11 @@ class System(States):
     zero_stays: ZeroStays
 
     @cached_property
-    def gauges(self) -> np.ndarray:
+    def algebraic(self) -> np.ndarray:
         """(state,): a mask of those whose size is at every moment their inflow over their rate."""
-        gauges = ~self.holds_people
-        gauges[gauges] = [not self.stays[state].aged for state in self.feeding]
-        return gauges
+        algebraic = ~self.holds_people
+        algebraic[algebraic] = [not self.stays[state].aged for state in self.feeding]
+        return algebraic
 
     @cached_property
     def feeding(self) -> dict[int, list[Flux]]:

@@ -37,7 +37,7 @@ from agemodels._analysis.seasons.grid import (
 from agemodels._analysis.seasons.hosts import Hosts
 from agemodels._analysis.seasons.monodromy import EXTREME, Monodromy, Unresolved
 from agemodels._analysis.seasons.operators import (
-    Gauge,
+    AlgebraicState,
     Response,
     Stays,
     acting_links,
@@ -157,7 +157,7 @@ class SeasonalInvasion:
     @cached_property
     def _stay(self) -> float:
         """The longest mean stay of the infected, which is about the length of a generation."""
-        network, infected = self.network, self.followed & ~self.network.system.gauges
+        network, infected = self.network, self.followed & ~self.network.system.algebraic
         counted = infected[network.owner[network.lifetime_places[0]]]
         stays = network.mean_stays(network.lifetimes(self.linear.environment) * counted)[infected]
         return float(stays[stays < ENDLESS].max(initial=0.0)) or self.model.period
@@ -318,7 +318,7 @@ class _Renewal:
         return math.exp(_root(log_radius, start, 1.0, max(self.period * self.unit, 1.0), -math.inf))
 
     def growth_rate(self, guess: float) -> float:
-        cohorts: list[Cohorts | Gauge | SharedClock] = []
+        cohorts: list[Cohorts | AlgebraicState | SharedClock] = []
         cohorts += self.shared(np.append(self.used, self.idle_sizes))
         cohorts += self.stays.cohorts(self.environment) + self.idle.cohorts(self.environment)
         pole, floor = max(c.pole for c in cohorts), max(c.floor for c in cohorts)

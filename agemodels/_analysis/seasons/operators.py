@@ -56,7 +56,7 @@ def acting_links(model: AveragedModel, grid: TimeGrid) -> np.ndarray:
     return acting
 
 
-class Gauge:
+class AlgebraicState:
     """Stands in for `Cohorts` where a size is the inflow over a `rate`, and so has no past."""
 
     pole = floor = -math.inf
@@ -91,11 +91,11 @@ class Stays:
 
     def _each(
         self, environment: Array
-    ) -> Iterator[tuple[int, Cohorts | Gauge, dict[float, Array]]]:
+    ) -> Iterator[tuple[int, Cohorts | AlgebraicState, dict[float, Array]]]:
         network, earlier, self._known = self.model.network, self._known, {}
         for state, kernels in self.kernels.items():
-            if kernels.size and network.system.gauges[state]:
-                yield state, Gauge(self.grid, 1 / network.undisturbed[kernels[0]]), {}
+            if kernels.size and network.system.algebraic[state]:
+                yield state, AlgebraicState(self.grid, 1 / network.undisturbed[kernels[0]]), {}
             elif kernels.size:
                 _, _, components, survival = network.single_clock(state)
                 own, local = kernels - network.first[state], environment[:, components]
@@ -119,7 +119,7 @@ class Stays:
                     "forcing and feedback, the share must stay between 0 and 1."
                 )
 
-    def cohorts(self, environment: Array) -> list[Cohorts | Gauge]:
+    def cohorts(self, environment: Array) -> list[Cohorts | AlgebraicState]:
         """Those of each state that has kernels."""
         return [cohorts for _, cohorts, _ in self._each(environment)]
 

@@ -115,7 +115,7 @@ class MatrixBuilder:
 
     def add_state(self, state: int, unknown: int) -> None:
         """Add a state that shares no aged clock, as its entries alone disturb it."""
-        if self._network.system.gauges[state]:  # Its size follows its entry at once.
+        if self._network.system.algebraic[state]:  # Its size follows its entry at once.
             gains = self._gains[:, self._network.size_kernel[state]]
             self.constant[:, unknown] -= gains / self._hazards[state]
             return

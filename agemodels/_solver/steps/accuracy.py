@@ -108,14 +108,14 @@ def local_error(step: Item, scratch: Item, network: FluxNetwork) -> float:
             flux = network.fluxes[links[k].to]
             if flux.has_exit_kernel:
                 people = _RESUMMED * links[k].weight * abs(integrals[flux.integral].start)
-                # A gauge shows the flow itself, and not its running total.
-                noise += people / (step.width * state.loss[0]) if state.is_gauge else people
+                # An algebraic state shows the flow itself, and not its running total.
+                noise += people / (step.width * state.loss[0]) if state.is_algebraic else people
         error = 0.0
         if state.thinned:
             error = _balance(step, scratch, network.fluxes, links, state, sizes)
         error += _roughness(step, sizes)
         aged = state.block >= 0 or state.clock_group >= 0
-        blur = noise + (_RESUMMED * size if aged or state.is_gauge else 0.0)
+        blur = noise + (_RESUMMED * size if aged or state.is_algebraic else 0.0)
         # Noise is taken off, or steps would settle at a length where it looks just acceptable.
         ratio = (error - blur) / (step.tolerance * max(scale, floor) + blur)
         if aged:

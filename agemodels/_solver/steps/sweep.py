@@ -5,7 +5,7 @@ that fixed, a flux is hazard · integral, and each state is solved by itself, in
 stages.
 
     Without ages:   X′ = inflow − loss · X, by Radau collocation.
-    A gauge:        X = inflow / loss.
+    Algebraic:      X = inflow / loss.
     With ages:      y(t) = D(t) ∫ K(a) (inflow / D)(t − a) da,   D(t) = exp(−∫ loss),
 
 since a hazard that ignores age thins all cohorts alike. The new sizes then give new multipliers.
@@ -66,7 +66,7 @@ def _solve_memoryless(step: Item, scratch: Item, state: Item, integral: Item) ->
 
 
 @jit
-def _solve_gauge(step: Item, state: Item, integral: Item) -> None:
+def _solve_algebraic(step: Item, state: Item, integral: Item) -> None:
     """It may jump between steps, so its start is read off the stages' Legendre series."""
     stages, sizes = step.stages, integral.values
     sizes[0] = 0.0
@@ -147,8 +147,8 @@ def sweep(step: Item, scratch: Item, tables: PackedTables, network: FluxNetwork)
             if state.closes_clock_group:
                 ask_python(step.key, SOLVE_CLOCK_GROUP, state.clock_group)
             continue
-        if state.is_gauge:
-            _solve_gauge(step, state, integrals[state.integral])
+        if state.is_algebraic:
+            _solve_algebraic(step, state, integrals[state.integral])
         elif state.block < 0:
             _solve_memoryless(step, scratch, state, integrals[state.integral])
         else:
