@@ -78,7 +78,7 @@ test-lowest: $(READY) ## run the papers and the package's tests on the oldest ve
 	$(LOWEST)/bin/agemodels reproduce --out $(LOWEST)/results
 	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest -n 2 -k "not dask" $(LOWEST_TESTS)
 
-test-browser: $(READY)-browser ## try the course in JupyterLab, in the chromium on PATH
+test-browser: $(READY)-browser $(READY)-book ## try JupyterLab and the book, in the chromium on PATH
 	$(ONE_THREAD) $(BIN)/python -m pytest tests/browser
 
 pins: $(READY) ## bring the requirements files into line with pyproject.toml

@@ -156,10 +156,10 @@ def test_a_solution_stays_folded_after_a_run_until_clicked(page):
     printed, drawn, _ = notebook.locator("details").all()
     result = notebook.get_by_text("gamma: 2.25 more days")
     for answer, solution in [(result, printed), (drawn.locator("img"), drawn)]:
-        expect(answer).to_have_count(1)
-        expect(answer).to_be_hidden()
+        in_sight = answer.filter(visible=True)  # the cell's hidden editor has the words too
+        expect(in_sight).to_have_count(0)
         solution.locator("summary").click()
-        expect(answer).to_be_visible()
+        expect(in_sight).to_have_count(1)
     assert drawn.locator("img").evaluate("picture => picture.naturalWidth") > 0
     photograph(page, drawn, "solution")
     for solution in (printed, drawn):
