@@ -63,7 +63,8 @@ def _parts(cell: NotebookNode) -> re.Match[str]:
 
 
 def _write_result(solution: NotebookNode, outputs: list[NotebookNode]) -> None:
-    blocks, pictures = [_parts(solution)["written"]], {}
+    blocks = [_parts(solution)["written"]]
+    pictures: dict[str, dict[str, str]] = {}
     for output in outputs:
         data = output.get("data", {})
         if "image/png" in data:

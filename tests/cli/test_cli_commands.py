@@ -307,3 +307,14 @@ def test_notebooks_unfit_to_commit_are_recognised(change, fault):
     notebook.cells[0].update(change)
     (found,) = faults(notebook)
     assert fault in found
+
+
+def test_refresh_rewrites_the_result_inside_a_solution(root):
+    fold = "<details>\n\n```python\nprint(2 * x)\n```\n\n```text\n{}\n```\n\n</details>"
+    solution = new_markdown_cell(fold.format("stale"), metadata={"tags": ["solution"]})
+    path = root / "notebooks" / "lesson.ipynb"
+    write_notebook(path, new_code_cell("x = 21"), solution, new_code_cell("x"))
+    assert refresh.main([str(path)]) == 0
+    *_, first, solution, last = nbformat.read(path, 4).cells
+    assert solution.source == fold.format(42)
+    assert [cell.execution_count for cell in (first, last, last.outputs[0])] == [1, 2, 2]
