@@ -227,11 +227,12 @@ class AgeStructure:
 
         Along the last of the leading axes, an environment that is like the first costs little.
         """
-        lifetimes = np.tile(self.undisturbed, (*environment.shape[:-1], 1))
-        if not environment.any():
-            return lifetimes
         if environment.ndim == 1:
             return self.lifetimes(environment[None])[0]
+        lifetimes = np.empty((*environment.shape[:-1], len(self.undisturbed)))
+        lifetimes[...] = self.undisturbed
+        if not environment.any():
+            return lifetimes
         states, hazards = self.constant_hazards(environment)
         lifetimes[..., self.first[states]] = 1 / np.maximum(hazards, 1 / FOREVER)
         for clock, place in self._aged:

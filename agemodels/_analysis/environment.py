@@ -123,8 +123,7 @@ class Coupling:
 
     def _per_head(self, integrals: Array) -> Array:
         """(..., term): 1 over its denominator, and 0 where that is empty."""
-        if not (count := len(self._ages.system.denominators)):
-            return np.ones(len(self.terms.denominator))
+        count = len(self._ages.system.denominators)
         denominator, kernel = self.denominator_kernels
         totals = with_one(sum_by(denominator, integrals[..., kernel], count))
         return (1 / np.where(totals > _EMPTY, totals, np.inf))[..., self.terms.denominator]
@@ -147,7 +146,9 @@ class Coupling:
 
     def pressures(self, integrals: Array, infectiousness: Array) -> Array:
         """(..., infection): J."""
-        per_head = infectiousness[..., self.terms.infectivity] * self._per_head(integrals)
+        per_head = infectiousness[..., self.terms.infectivity]
+        if self._ages.system.denominators:
+            per_head = per_head * self._per_head(integrals)
         return per_head @ self.terms.weights.T
 
     def forces(self, integrals: Array, pressures: Array) -> Array:
@@ -234,7 +235,9 @@ class Coupling:
         ages, terms = self._ages, self.terms
         by_integral = np.zeros((ages.components, ages.kernel_count))
         people, pressures = self.susceptibles(integrals), self.pressures(integrals, infectiousness)
-        higher = pressures if raised_to is None else self.pressures(integrals, raised_to)
+        higher = pressures
+        if self.nonlinear and raised_to is not None:
+            higher = self.pressures(integrals, raised_to)
         by_pressure = with_one(factors)[self.factor_of] * (people > 0)
         for k, incidence in self.nonlinear.items():
             if factor := by_pressure[k]:
