@@ -66,6 +66,7 @@ test-conda: ## create environment.yml with conda, mamba or micromamba; run a pap
 	@test -n "$(CONDA)" || { echo "Install conda, mamba or micromamba, or give CONDA=..." >&2; exit 1; }
 	rm -rf "$(CONDA_ENV)"
 	"$(CONDA)" env create --yes --prefix "$(CONDA_ENV)" --file environment.yml
+	"$(CONDA)" run --prefix "$(CONDA_ENV)" bash postBuild
 	$(ONE_THREAD) "$(CONDA)" run --prefix "$(CONDA_ENV)" \
 		python -m pytest -n 2 notebooks paper_reproductions/sveir.ipynb
 

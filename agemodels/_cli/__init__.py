@@ -1,6 +1,7 @@
 """The ``agemodels`` command."""
 
 import argparse
+import importlib
 import io
 import signal
 import sys
@@ -35,6 +36,8 @@ def main(arguments: Sequence[str] | None = None, root: Path | None = None) -> in
             if assignments:
                 raise UsageError("-p belongs to `agemodels reproduce`.")
             copy_notebooks(root, options.folder.expanduser(), not options.no_solutions)
+            # A slow first scan of the fonts would announce itself in a notebook, and fail nbval.
+            importlib.import_module("matplotlib.font_manager")
             return 0
         # argparse takes only the first unbroken run of papers.
         papers = [*options.papers, *unplaced]
