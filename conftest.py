@@ -3,6 +3,7 @@
 import importlib
 import os
 import pkgutil
+import sys
 
 import pytest
 
@@ -11,6 +12,14 @@ os.environ["TQDM_DISABLE"] = "1"
 # Either would change what a notebook shows or writes.
 os.environ.pop("MPLBACKEND", None)
 os.environ.pop("AGEMODELS_OUTPUT", None)
+
+
+@pytest.fixture(autouse=True)
+def no_figure_is_left_open():
+    """The next test would draw on it, and which test that is varies from run to run."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.hookimpl(optionalhook=True)

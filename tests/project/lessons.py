@@ -37,6 +37,7 @@ def screen():
         plt.close("all")
 
     plt.switch_backend("agg")
+    plt.close("all")
     with (
         mock.patch.object(plt, "show", show),
         contextlib.redirect_stdout(io.StringIO()),
