@@ -13,13 +13,18 @@ import sys
 import time
 from pathlib import Path
 
+import nbformat
 import pytest
 from internals import copy_notebooks
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from playwright.sync_api import expect, sync_playwright
 
 ROOT = Path(__file__).parents[2]
 SCREENSHOTS = ROOT / "_build" / "screenshots"
 PATIENCE = 120  # seconds, against a hang
+SLOW = "slow.ipynb"
+WAIT = """import time, agemodels as am
+am.sweep(lambda x: am.Model(["S"], []), lambda model: time.sleep(1) or 1.0, x=range(8)).sum()"""
 SETTINGS = {
     "notebook-extension/tracker": {"windowingMode": "none"},  # draw the cells out of view too
     "apputils-extension/notification": {"fetchNews": "false"},
@@ -31,6 +36,11 @@ def address(tmp_path_factory):
     """Start JupyterLab as `make lab` does, with none of the user's own settings."""
     home = tmp_path_factory.mktemp("jupyter")
     copy_notebooks(ROOT, home / "course")
+    cells = [new_markdown_cell("# A long wait"), new_code_cell(WAIT)]
+    kernel = {"name": "python3", "display_name": "Python 3"}
+    nbformat.write(
+        new_notebook(cells=cells, metadata={"kernelspec": kernel}), home / "course" / SLOW
+    )
     for name, values in SETTINGS.items():
         path = home / "config/lab/user-settings/@jupyterlab" / f"{name}.jupyterlab-settings"
         path.parent.mkdir(parents=True)
@@ -43,6 +53,7 @@ def address(tmp_path_factory):
         "JUPYTER_RUNTIME_DIR": str(home / "runtime"),
         "JUPYTER_TOKEN": token,
     }
+    environment.pop("TQDM_DISABLE", None)
     command = [
         *(sys.executable, "-m", "jupyterlab", "--allow-root", "--no-browser", "--ip=127.0.0.1"),
         "--port=0",
@@ -201,3 +212,17 @@ def test_a_paper_runs_to_its_ledger(page, path):
     ledger = open_and_run(page, path).locator(".jp-OutputArea table").last
     expect(ledger).to_contain_text("holds")
     expect(ledger.get_by_role("cell", name="failed", exact=True)).to_have_count(0)
+
+
+def test_a_progress_bar_shows_and_leaves_nothing(page, address):
+    page.goto(address.replace("/?", f"/lab/tree/{SLOW}?"))
+    notebook = titled(page, "A long wait")
+    expect(notebook.locator('.jp-Notebook-ExecutionIndicator[data-status="idle"]')).to_be_visible()
+    choose(page, "Run", "Run All Cells")
+    outputs = notebook.locator(".jp-OutputArea")
+    expect(outputs).to_contain_text("/8")
+    photograph(page, outputs, "waiting")
+    expect(outputs).to_contain_text("8.0")
+    expect(outputs).not_to_contain_text("/8")
+    expect(notebook.locator('[data-mime-type="application/vnd.jupyter.stderr"]')).to_have_count(0)
+    photograph(page, outputs, "waited")
