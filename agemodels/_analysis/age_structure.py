@@ -213,10 +213,8 @@ class AgeStructure:
     @cached_property
     def undisturbed(self) -> Array:
         """(lifetime,): the lifetime integrals when every component of the environment is 0."""
-        lifetimes, (states, plain, *_) = (
-            np.zeros(len(self.lifetime_places[0])),
-            self._constant_exits,
-        )
+        lifetimes = np.zeros(len(self.lifetime_places[0]))
+        states, plain, *_ = self._constant_exits
         lifetimes[self.first[states]] = 1 / np.maximum(plain, 1 / FOREVER)
         for clock, place in self._aged:
             lifetimes[place] = clock.survival.undisturbed.ravel()

@@ -158,10 +158,8 @@ def _measured(
 ) -> tuple[Array, Array, dict[int, float]]:
     """The integrals that `held` needs, the infectiousness, and the secant of each saturation."""
     coupling, links, sizes = network.coupling, network.links, state._sizes
-    integrals, infectiousness = (
-        np.zeros(network.kernel_count),
-        np.zeros(len(coupling.infecting_state)),
-    )
+    integrals = np.zeros(network.kernel_count)
+    infectiousness = np.zeros(len(coupling.infecting_state))
     needed = [
         coupling.source_kernel,
         coupling.denominator_kernels[1],

@@ -66,11 +66,9 @@ class Trajectory(NamedTuple):
 def along(steady: SteadyState, trajectory: Trajectory) -> Array:
     """The functional at each time of a run."""
     _require_applicable(steady)
-    network, values, total = (
-        steady.network,
-        _ReproductiveValues(steady),
-        np.zeros(len(trajectory.times)),
-    )
+    network = steady.network
+    values = _ReproductiveValues(steady)
+    total = np.zeros(len(trajectory.times))
     for state in np.flatnonzero(values.at_entry > 0).tolist():
         distance, size = values.distances.get(state, _volterra), steady.sizes[state]
         resting = steady.lifetimes[network.first[state]] > ENDLESS
@@ -264,10 +262,8 @@ def _over_ages(
         ages, weights = (a.ravel() for a in gauss_points(with_edges(np.array([0.0, oldest]), cuts)))
         weights = weights * value(ages)
         ages, weights = ages[weights > 0], weights[weights > 0]
-        present, expected = (
-            np.maximum(trajectory.density(state, k, ages), 0.0),
-            target.density(ages),
-        )
+        present = np.maximum(trajectory.density(state, k, ages), 0.0)
+        expected = target.density(ages)
         # An empty range of ages is infinitely far from the equilibrium, unless that is empty too.
         counted = (present > 0) | (weights * expected > _NEGLIGIBLE * (weights @ expected))
         totals[k] = weights[counted] @ distance(present[counted], expected[counted])

@@ -124,10 +124,8 @@ class Network(AgeStructure):
         lifetime, (kernel, entry) = links.kernel[link], self.lifetime_places
         if self.shared:
             own, extra = np.nonzero(lifetime[:, None] == kernel[self.kernel_count :])
-            link, lifetime = (
-                np.append(link, link[own]),
-                np.append(lifetime, self.kernel_count + extra),
-            )
+            link = np.append(link, link[own])
+            lifetime = np.append(lifetime, self.kernel_count + extra)
         parts = links.component[link], links.gain[link], link
         return Transitions(links.target[link], entry[lifetime], lifetime, *parts)
 

@@ -9,9 +9,7 @@ import re
 import numpy as np
 
 from agemodels._data import kinds
-from agemodels._data.bands import (
-    end_of_bands,
-)
+from agemodels._data.bands import end_of_bands
 from agemodels._data.cells import as_text
 from agemodels._data.columns import Columns, find_columns
 from agemodels._data.entries import Entries, Meaning, read_entries

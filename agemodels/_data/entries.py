@@ -9,13 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from agemodels._data import kinds
-from agemodels._data.bands import (
-    FIRST_AGE_ONLY,
-    Band,
-    band_in,
-    read_band,
-    refuse_mixed_units,
-)
+from agemodels._data.bands import FIRST_AGE_ONLY, Band, band_in, read_band, refuse_mixed_units
 from agemodels._data.cells import Row, as_text
 from agemodels._data.columns import AGE, Columns
 from agemodels._data.sheet import Sheet

@@ -15,14 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agemodels._display.labels import symbol_of, symbols_by, symbols_in, usual_letter
-from agemodels._display.notation import (
-    Symbols,
-    constant,
-    indexed,
-    number,
-    text,
-    words,
-)
+from agemodels._display.notation import Symbols, constant, indexed, number, text, words
 from agemodels._display.terms import (
     Rows,
     aligned,
@@ -149,10 +142,8 @@ class Equations:
             reads, terms = {flow.of: rf"t - {delay}"}, [f"{self._size(flow.of)}(t - {delay})"]
         else:
             kernel = self.symbols.density(flow.delay)
-            reads, terms = (
-                {flow.of: kernel},
-                [rf"\int_0^\infty {kernel}\,{self._size(flow.of)}(t - a)\,da"],
-            )
+            reads = {flow.of: kernel}
+            terms = [rf"\int_0^\infty {kernel}\,{self._size(flow.of)}(t - a)\,da"]
         self.definitions.append((self._size(flow.name), summed(terms) or ["0"]))
         return reads
 

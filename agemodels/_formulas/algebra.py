@@ -134,10 +134,8 @@ def solve(losses: Matrix, gains: Matrix, inflows: Matrix, rates: Collection[Expr
                 continue
             # With this column replaced, the determinant is the cofactor.
             cut_losses, cut_gains = losses[block, block], gains[block, block]
-            cut_losses[:, i], cut_gains[:, i] = (
-                sympy.eye(len(block))[:, j],
-                sympy.zeros(len(block), 1),
-            )
+            cut_losses[:, i] = sympy.eye(len(block))[:, j]
+            cut_gains[:, i] = sympy.zeros(len(block), 1)
             found[row, :] += arrivals[j, :] * determinant(cut_losses, cut_gains, rates) / whole
     return found
 

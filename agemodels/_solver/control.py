@@ -16,11 +16,7 @@ import numpy as np
 from agemodels._language.errors import AccuracyWarning
 from agemodels._language.forms import Array
 from agemodels._numerics.progress import Meter, showing_progress
-from agemodels._numerics.tolerances import (
-    FOREVER,
-    GOLDEN_SECTION,
-    SAME_STOP,
-)
+from agemodels._numerics.tolerances import FOREVER, GOLDEN_SECTION, SAME_STOP
 from agemodels._solver.march import March
 from agemodels._solver.problem import Problem
 from agemodels._solver.solution import Solution

@@ -8,11 +8,7 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import TO_COEFFICIENTS, Curve, fit, gauss_points, with_edges
-from agemodels._numerics.tolerances import (
-    ROUND_OFF,
-    SAME_STOP,
-    TINY,
-)
+from agemodels._numerics.tolerances import ROUND_OFF, SAME_STOP, TINY
 from agemodels._solver.cohorts.tracer import Tracer
 from agemodels._solver.solution import Solution
 from agemodels._system.state import Past, Profile, State
@@ -50,11 +46,9 @@ class Characteristics:
             self.tracer = tracer = solution.tracers[clock[0]]
             clock_group, self.noise = tracer.clock_group, _TRACING_NOISE * problem.rtol
             self.member, self.origins = clock_group.states.index(state), clock_group.profiles
-            self.edges, self.breaks, self.end = (
-                clock_group.edges,
-                clock_group.breaks,
-                clock_group.last_age,
-            )
+            self.edges = clock_group.edges
+            self.breaks = clock_group.breaks
+            self.end = clock_group.last_age
         columns = problem.network.fluxes["recorded_as"][self.stay.modulated]
         self.hazards = solution.record.hazard[:, columns]
         # Running totals over the log of pulses. One that takes everybody has no logarithm.

@@ -11,9 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._numerics.tolerances import (
-    SAME_STOP,
-)
+from agemodels._numerics.tolerances import SAME_STOP
 from agemodels._solver.cohorts.stepper import CohortStepper, Moves
 from agemodels._solver.solution import Jump, Log, Thinning
 from agemodels._solver.workspace import Workspace

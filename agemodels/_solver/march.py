@@ -10,9 +10,7 @@ import numpy as np
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._numerics.callbacks import answering
-from agemodels._numerics.tolerances import (
-    SAME_STOP,
-)
+from agemodels._numerics.tolerances import SAME_STOP
 from agemodels._solver import arrays
 from agemodels._solver.arrays import StepRecord
 from agemodels._solver.cohorts.stepper import CohortStepper

@@ -12,10 +12,7 @@ import numpy as np
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import Curve, turning_places
 from agemodels._numerics.radau import RadauRule
-from agemodels._numerics.tolerances import (
-    ROUND_OFF,
-    SAME_POINT,
-)
+from agemodels._numerics.tolerances import ROUND_OFF, SAME_POINT
 from agemodels._solver.arrays import StepRecord
 from agemodels._solver.problem import Problem
 from agemodels._system.fluxes import Flux

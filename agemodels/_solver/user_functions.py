@@ -7,10 +7,7 @@ import math
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._numerics.tolerances import (
-    ENDLESS,
-    ROUND_OFF,
-)
+from agemodels._numerics.tolerances import ENDLESS, ROUND_OFF
 from agemodels._solver.workspace import Workspace
 from agemodels._system.functions import Feedback, UserFunction
 
@@ -41,10 +38,8 @@ class UserFunctions:
         environment = fluxes["environment"][:, :stages]
         for incidence, own in self.incidences.items():
             susceptible = integrals[fluxes["integral"][own]] * fluxes["constant"][own, None]
-            susceptible, pressure = (
-                np.maximum(susceptible, 1 / ENDLESS),
-                np.maximum(environment[own], 0.0),
-            )
+            susceptible = np.maximum(susceptible, 1 / ENDLESS)
+            pressure = np.maximum(environment[own], 0.0)
             if math.isfinite(susceptible.sum() + pressure.sum()):
                 environment[own] = incidence(susceptible, pressure) / susceptible
         self._negative.clear()

@@ -15,12 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agemodels._language.forms import Array
-from agemodels._numerics.polynomials import (
-    TO_COEFFICIENTS,
-    evaluate,
-    locate,
-    subdivided,
-)
+from agemodels._numerics.polynomials import TO_COEFFICIENTS, evaluate, locate, subdivided
 from agemodels._numerics.tolerances import ROUND_OFF
 from agemodels._system.rates import FixedRate, Rate, WaitingTime
 from agemodels._system.tables import MOST_HAZARD, Survey, constant_from, survey, survival_noise

@@ -352,10 +352,8 @@ class WaitingTime(Rate):
         given = self.distribution
         if isinstance(given, StepDistribution):
             return given.edges.tobytes(), given.sf(given.edges).tobytes()
-        name, stats = (
-            getattr(getattr(given, "dist", None), "name", ""),
-            sys.modules.get("scipy.stats"),
-        )
+        name = getattr(getattr(given, "dist", None), "name", "")
+        stats = sys.modules.get("scipy.stats")
         if not name or given.dist.__class__ is not getattr(stats, name, None).__class__:
             return None
         named = tuple((key, float(value)) for key, value in sorted(given.kwds.items()))

@@ -11,12 +11,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agemodels._language.forms import (
-    Array,
-    Fixed,
-    as_floats,
-    is_distribution,
-)
+from agemodels._language.forms import Array, Fixed, as_floats, is_distribution
 from agemodels._numerics.polynomials import (
     WEIGHTS,
     Approximation,

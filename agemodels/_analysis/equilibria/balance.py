@@ -205,10 +205,8 @@ class Balance:
 
     @cached_property
     def _blocks(self) -> _Blocks:
-        network, solved = (
-            self.network,
-            self.support.occupied | self.placed.kept | self.placed.trickled,
-        )
+        network = self.network
+        solved = self.support.occupied | self.placed.kept | self.placed.trickled
         states = np.flatnonzero(solved)
         labels = self._exchanging(solved)[states] if len(states) > _ONE_BLOCK else 0 * states
         order = np.argsort(labels, kind="stable")

@@ -352,10 +352,8 @@ def _root(
             return floor
         if abs(far - start) > 100 * max(unit, abs(start)):
             raise Unresolved
-        near, far = (
-            far,
-            far + step if log_radius(far) > 0 else max(far - step, (7 * floor + far) / 8),
-        )
+        near = far
+        far = far + step if log_radius(far) > 0 else max(far - step, (7 * floor + far) / 8)
         step *= 4
 
     def rounded(x: float) -> float:  # an exact 0 spares Brent's method its last, costly trials

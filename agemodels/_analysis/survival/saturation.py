@@ -48,10 +48,8 @@ def saturated_integrals(
     logs = survival.log_survival(environments, gauss_points(edges)[0])
     owner, piece = np.nonzero((logs[..., 0] > -DEEPEST_HAZARD) & weight.any(axis=1))
     # log π is smoother than π, so that is what is interpolated onto the halves of a piece.
-    nodal, totals = (
-        np.array([logs[owner, piece].clip(-10 * DEEPEST_HAZARD), weight[piece]]),
-        np.zeros(trials),
-    )
+    nodal = np.array([logs[owner, piece].clip(-10 * DEEPEST_HAZARD), weight[piece]])
+    totals = np.zeros(trials)
     for halvings in range(_MOST_HALVINGS + 1):
         log, factor = nodal @ _WITH_ENDS
         values = saturation(entries[owner, None] * np.exp(log.clip(max=0))) * factor

@@ -187,10 +187,8 @@ class Transfer:
             outflow = np.moveaxis(z + loss + moves.sum(axis=2), -1, 0)
             edges = graded(edges, outflow, np.concatenate([table.breaks, *jumps]), *FOR_INTEGRALS)
         rates, width = table.on(edges), np.diff(edges)[:, None]
-        (moves, loss), (spread, cohorts) = (
-            self._moves_and_loss(rates * width, kept),
-            self._arrivals(edges),
-        )
+        moves, loss = self._moves_and_loss(rates * width, kept)
+        spread, cohorts = self._arrivals(edges)
         loss = loss + z * width[..., None]
         order = components_in_order(moves.sum(axis=(0, 1)) > 0)
         within, across = propagators(moves, loss, order, arrivals=spread * width[..., None, None])

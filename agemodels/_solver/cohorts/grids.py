@@ -187,12 +187,10 @@ def factorise(work: Item, loss: Array, factors: Item) -> None:
 @jit_sums
 def substitute(work: Item, factors: Item, right: Array, out: Array) -> None:
     """Solve with those factors. Entries that are yet to be found count as 0."""
-    stages, characteristics, forward, back = (
-        work.stages,
-        work.characteristics,
-        work.forward,
-        work.back,
-    )
+    stages = work.stages
+    characteristics = work.characteristics
+    forward = work.forward
+    back = work.back
     for n in range(characteristics):
         for j in range(MOST_STAGES):
             forward[j, n] = back[j, n] = 0.0

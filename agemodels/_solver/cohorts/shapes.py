@@ -15,11 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from agemodels._language.forms import Array
-from agemodels._numerics.polynomials import (
-    TERMS,
-    TO_COEFFICIENTS,
-    gauss_points,
-)
+from agemodels._numerics.polynomials import TERMS, TO_COEFFICIENTS, gauss_points
 from agemodels._numerics.tolerances import FOREVER, SAME_POINT
 from agemodels._solver.plan import LAST_SLIVER
 from agemodels._system.rates import Rate, WaitingTime

@@ -107,12 +107,10 @@ def _measure(
 @jit
 def _pass_events(work: Item, table: ClockTable, age: float) -> None:
     """Events that keep the age act together. Then the others take whoever is in their source."""
-    members, exits, characteristics, passes = (
-        table.members,
-        table.exits,
-        work.characteristics,
-        work.vector,
-    )
+    members = table.members
+    exits = table.exits
+    characteristics = work.characteristics
+    passes = work.vector
     for n in range(characteristics):
         start, stop = work.now - work.entered[n], work.until[n] - work.entered[n]
         passes[n] = 1.0 if start < age - work.slack <= stop else 0.0

@@ -59,11 +59,9 @@ def _accept(
 
 @jit
 def _follow_subcells(work: Item, table: ClockTable, storage: Storage) -> bool:
-    members, characteristics, again = (
-        table.members,
-        work.characteristics,
-        not (work.steady and work.followed),
-    )
+    members = table.members
+    characteristics = work.characteristics
+    again = not (work.steady and work.followed)
     for g in range(len(table.kernels)):
         for part in range(0 if again else 1, 2):
             clear(characteristics, table.kernels[g].moments[part])

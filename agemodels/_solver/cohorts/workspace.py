@@ -22,10 +22,8 @@ _SAFETY = 1e-2  # the errors along characteristics stay this far below those tha
 @cache
 def _with_rule(stages: int) -> np.ndarray:
     assert stages <= arrays.MOST_STAGES
-    rule, works = (
-        radau(stages),
-        records(arrays.WORK, 1, stages=stages, characteristics=TERMS, share=1.0),
-    )
+    rule = radau(stages)
+    works = records(arrays.WORK, 1, stages=stages, characteristics=TERMS, share=1.0)
     work, own = works[0], slice(stages)
     work["nodes"][: stages * TERMS] = np.repeat(rule.nodes[1:], TERMS)
     work["weights"][: stages * TERMS] = np.outer(rule.integrate[-1], WEIGHTS / 2).ravel()

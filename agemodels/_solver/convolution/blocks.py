@@ -44,19 +44,15 @@ class Block:
         alike = constant_from(stay.exit_rates + stay.weights)
         self.alike_from = math.inf if alike is None else alike
         oldest = min(max(profile.oldest for profile in self.profiles), self.alike_from)
-        horizon, counted = (
-            (oldest + span) * MARGIN,
-            tuple(map(stay.exits.index, stay.counted_exits)),
-        )
+        horizon = (oldest + span) * MARGIN
+        counted = tuple(map(stay.exits.index, stay.counted_exits))
 
         def build() -> tuple[Kernels, ConvolutionTable]:
             kernels = tabulate(stay.exit_rates, stay.weights, horizon=horizon, oldest=oldest)
             return kernels, convolution_table(kernels, counted)
 
-        rates, settings = (
-            stay.exit_rates + stay.weights,
-            (len(stay.exits), counted, horizon, oldest),
-        )
+        rates = stay.exit_rates + stay.weights
+        settings = (len(stay.exits), counted, horizon, oldest)
         self.kernels, self.table = remembered(build, rates, *settings)
         self.end, self.error = float(self.kernels.edges[-1]), self.kernels.error
 

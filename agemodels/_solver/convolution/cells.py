@@ -11,13 +11,7 @@ import math
 
 import numpy as np
 
-from agemodels._numerics.compiled import (
-    add_projection,
-    fill,
-    fill_basis,
-    row_times,
-    value,
-)
+from agemodels._numerics.compiled import add_projection, fill, fill_basis, row_times, value
 from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import NODES, TERMS
 from agemodels._solver.arrays import FluxNetwork, History, Item, PackedTables

@@ -31,12 +31,7 @@ from agemodels._numerics.compiled import (
 )
 from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import TERMS
-from agemodels._numerics.tolerances import (
-    NO_ONE,
-    OVERFLOW,
-    ROUND_OFF,
-    UNDERFLOW,
-)
+from agemodels._numerics.tolerances import NO_ONE, OVERFLOW, ROUND_OFF, UNDERFLOW
 from agemodels._solver.arrays import History, Item, PackedTables
 from agemodels._solver.convolution.lookup import matters, piece_at, value_at, window
 

@@ -26,9 +26,7 @@ from agemodels._numerics.compiled import (
 )
 from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import TERMS
-from agemodels._numerics.tolerances import (
-    ROUND_OFF,
-)
+from agemodels._numerics.tolerances import ROUND_OFF
 from agemodels._solver.arrays import Item, PackedTables
 
 
@@ -53,10 +51,8 @@ def value_at(
     pieces = tables.pieces
     side = pieces[block.first_piece + min(piece_at(pieces, block, beside), block.pieces - 1)]
     k = min(max(piece_at(pieces, block, age), side.segment_first), side.segment_last)
-    piece, row = (
-        pieces[block.first_piece + k],
-        tables.rows[block.first_row + k * block.kernels + c],
-    )
+    piece = pieces[block.first_piece + k]
+    row = tables.rows[block.first_row + k * block.kernels + c]
     place = min(max(2 * (age - piece.low) / (piece.high - piece.low) - 1, -1.0), 1.0)
     return value(row.series, place) * math.exp(log + piece.log_scale)
 

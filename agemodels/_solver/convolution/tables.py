@@ -117,11 +117,9 @@ def forcing_table(forcing: Rate, start: float, span: float) -> ConvolutionTable:
     edges, breaks = np.array([0.0, span]), np.empty(0)
     if isinstance(forcing, FunctionRate):
         scan = scan_forcing(forcing, start, span)
-        edges, values, breaks = (
-            scan.curve.edges - start,
-            scan.curve.coefficients,
-            scan.breaks - start,
-        )
+        edges = scan.curve.edges - start
+        values = scan.curve.coefficients
+        breaks = scan.breaks - start
     else:
         values = forcing(np.zeros((1, 1))) * np.eye(1, TERMS)
     width = np.diff(edges)

@@ -14,12 +14,7 @@ import numpy as np
 from agemodels._language.forms import Array
 from agemodels._numerics.compiled import row_times
 from agemodels._numerics.jit import jit
-from agemodels._numerics.tolerances import (
-    NO_ONE,
-    OVERFLOW,
-    ROUND_OFF,
-    SAME_STOP,
-)
+from agemodels._numerics.tolerances import NO_ONE, OVERFLOW, ROUND_OFF, SAME_STOP
 from agemodels._solver.arrays import FluxNetwork, Item, PackedTables
 from agemodels._solver.convolution.lookup import value_at
 

@@ -14,11 +14,7 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._numerics.jit import jit, jit_sums
-from agemodels._numerics.tolerances import (
-    NO_ONE,
-    OVERFLOW,
-    ROUND_OFF,
-)
+from agemodels._numerics.tolerances import NO_ONE, OVERFLOW, ROUND_OFF
 from agemodels._solver.arrays import FluxNetwork, Item, Iteration, PackedTables
 from agemodels._solver.steps.sweep import sweep
 

@@ -20,12 +20,7 @@ import numpy as np
 
 from agemodels._language.forms import Array
 from agemodels._numerics.jit import entry, jit
-from agemodels._numerics.tolerances import (
-    ENDLESS,
-    FOREVER,
-    SAME_POINT,
-    UNDERFLOW,
-)
+from agemodels._numerics.tolerances import ENDLESS, FOREVER, SAME_POINT, UNDERFLOW
 from agemodels._solver.arrays import (
     ARRIVED,
     PAUSED,

@@ -20,9 +20,7 @@ import numpy as np
 from agemodels._numerics.callbacks import ask_python
 from agemodels._numerics.compiled import add_product, fill, row_times
 from agemodels._numerics.jit import jit
-from agemodels._numerics.tolerances import (
-    NO_ONE,
-)
+from agemodels._numerics.tolerances import NO_ONE
 from agemodels._solver.arrays import (
     SOLVE_CLOCK_GROUP,
     USER_FUNCTIONS,
