@@ -25,6 +25,10 @@ _STEEPER = 1 + 1e-6  # if f(h)/h grows by this much between those two, it grows 
 _ONSET_SIZES = np.array([1e-30, 1e-8, 1e-3, 1.0, 1e4])  # at which a factor that is 0 may rise
 
 
+class InfiniteSlope(ValueError):
+    """A function rises from 0 faster than any line."""
+
+
 def slope(function: Callable[[Array], Array], points: Array) -> Array:
     """The derivative at positive `points`. Several outputs may lie along a first axis."""
 
@@ -43,7 +47,7 @@ def slope_at_zero(function: Callable[[Array], Array], label: str) -> float:
     if nearer > 0 and abs(near - nearer) <= SAME_POINT * nearer:
         return float(nearer)
     if nearer > near * _STEEPER:
-        raise ValueError(
+        raise InfiniteSlope(
             f"{label} has an infinite slope at 0, so a first case has no finite effect and the "
             "model cannot be linearised without disease. R0 needs a function with a finite slope."
         )

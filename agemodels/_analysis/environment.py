@@ -212,11 +212,11 @@ class Coupling:
         met[self.source] = met[self._ages.owner[self.denominator_kernels[1]]] = True
         return met
 
-    def factor_slopes(self, sizes: Array) -> Array:
-        """(factor, state): the derivatives of the feedbacks, at one population."""
+    def factor_slopes(self, sizes: Array, by: np.ndarray | bool = True) -> Array:
+        """(factor, state): the derivatives of the feedbacks at one population, `by` some states."""
         slopes = np.zeros((len(self._ages.system.factors), self._ages.size))
         for function, (places, groups) in self.feedbacks.items():
-            slopes[places] = feedback_slopes(function, sizes, self.read_states())[groups]
+            slopes[places] = feedback_slopes(function, sizes, self.read_states() & by)[groups]
         return slopes
 
     def slopes(

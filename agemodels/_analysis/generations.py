@@ -87,6 +87,8 @@ class Invasion:
         """Add the empty states that the environment puts on a cycle, and the diagram does not."""
         network, links = self.network, self.network.links
         free = self.infected | ~np.logical_or(self.linear.sizes > 0, self.linear.fed)
+        # Extinct hosts would grow back by their own births, which is no spread of cases.
+        free[network.roles.self_renewing] = False
         if (free == self.infected).all():
             return
         new, onward = (

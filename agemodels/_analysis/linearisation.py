@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agemodels._analysis.age_structure import Clock
-from agemodels._analysis.derivatives import slope_at_zero
+from agemodels._analysis.derivatives import InfiniteSlope, slope_at_zero
 from agemodels._analysis.environment import Slopes
 from agemodels._analysis.network import Network
 from agemodels._analysis.survival.transfer import Source, Transfer
@@ -193,12 +193,16 @@ def _contagion_per_case(
     The factor is shared among the states that drive it, in proportion to their first effects.
     """
     coupling, healthy = network.coupling, sizes * ~infected
-    slopes = coupling.factor_slopes(healthy)
-    if not (sizes[infected].any() and coupling.feedbacks):
+    cases = infected & (sizes > 0)
+    try:
+        slopes = coupling.factor_slopes(healthy)
+    except InfiniteSlope:  # as that of √I. Where there are cases, their secant serves.
+        slopes = coupling.factor_slopes(healthy, by=~cases)
+    if not (cases.any() and coupling.feedbacks):
         return slopes
     for k in np.flatnonzero((coupling.factors(healthy, lenient=True) == 0) & (factors > 0)):
         if not slopes[k] @ (sizes * infected) > 0:  # It starts flat, as I² does.
-            for state in np.flatnonzero(infected & (sizes > 0)):
+            for state in np.flatnonzero(cases):
                 alone = np.where(np.arange(len(sizes)) == state, sizes, healthy)
                 slopes[k, state] = coupling.factors(alone, lenient=True)[k] / sizes[state]
         if (explained := slopes[k] @ (sizes * infected)) > 0:

@@ -135,7 +135,7 @@ class Run(Portable):
             routes = [(None, {state}) for state in sorted(sources)]
         else:
             routes = [(state, sources) for state in system.states(to)]
-        fluxes = system.fluxes + system.pulses
+        fluxes = [*system.fluxes, *system.pulses, *system.zero_stays.exits.values()]
         leaving = [flux for flux in fluxes if flux.source in sources or flux.legs]
         if not any(f.share_between(sources, target) for f in leaving for target, _ in routes):
             raise ValueError(f"the model has no flow from {source!r} to {to!r}.")

@@ -30,11 +30,13 @@ class Jumps:
             b for b, block in enumerate(blocks) if block.kernels.final_exit is not None
         ]
         self._next_pulse = 0
+        self._after_step = work.sizes
         for b, block in enumerate(blocks):
             if block.overdue.any():
                 self._end_stay(b, block.overdue)
         for stepper in steppers:
             self._settle(stepper, stepper.release_overdue())
+        work.sizes = self._with_totals(work.sizes)
 
     def next_time(self) -> float:
         """When the next jump is due, or the run ends."""
@@ -48,6 +50,7 @@ class Jumps:
     def release_cohorts(self) -> bool:
         """Move on the cohorts that have reached the end of their stay. Returns whether any had."""
         work, found = self.work, False
+        self._after_step = work.sizes
         for b in self._bounded:
             due = self._deadlines(b) <= work.now * (1 + 2 * SAME_STOP)
             if due.any():
@@ -61,6 +64,7 @@ class Jumps:
                 found = True
         for stepper in self.steppers:
             found |= self._settle(stepper, stepper.pass_events(work.now))
+        work.sizes = self._with_totals(work.sizes)
         return found
 
     def apply_pulses(self) -> None:
@@ -72,10 +76,37 @@ class Jumps:
         self.log.before_pulses[now] = sizes.copy()
         for fluxes in pulses[self._next_pulse][1]:
             shares = pulse_shares(self.problem.system, fluxes, self.problem.start + now, sizes)
+            self._refuse_outdated_totals(fluxes, sizes)
             for flux, share in zip(fluxes, shares, strict=True):
                 self._pulse(flux, share, sizes)
+            sizes = self._with_totals(sizes)
         work.sizes = sizes
         self._next_pulse += 1
+
+    def _with_totals(self, sizes: Array) -> Array:
+        """Bring the totals in `sizes` up to date with the jumps since the last step."""
+        before = self._after_step
+        for state, fluxes in self.problem.system.instant_readings.items():
+            changes = ((f.rate.constant or 0.0) * (sizes - before)[f.source] for f in fluxes)
+            sizes[state] = before[state] + sum(changes)
+        return sizes
+
+    def _refuse_outdated_totals(self, pulse: list[Flux], sizes: Array) -> None:
+        """A total that weighs people by age is known again only after the next step."""
+        system = self.problem.system
+        outdated: set[int] = set()
+        for state, fluxes in system.instant_readings.items():
+            by_age = [flux.source for flux in fluxes if flux.rate.constant is None]
+            moved = (sizes[by_age] != self._after_step[by_age]).any()
+            if moved or any(flux.source in outdated for flux in fluxes):
+                outdated.add(state)
+        for name in {name for flux in pulse if flux.feedback for name in flux.feedback[0].seen}:
+            if outdated.intersection(system.named(name)):
+                raise ValueError(
+                    f"{system.names[pulse[0].flow]} reads {name!r}, which weighs people by their "
+                    f"age, just as some of them move at time {self.work.now:.6g}. Let that pulse "
+                    "come a little earlier or later than the other move."
+                )
 
     def _pulse(self, flux: Flux, share: float, sizes: Array) -> None:
         if flux.is_import:

@@ -133,6 +133,17 @@ class Roles:
                 hosts.add(source)
         return frozenset(hosts)
 
+    def _breeding_hosts(self) -> set[int]:
+        """Or else: the susceptibles whose offspring join them, and who infect nobody."""
+        hosts = {flux.source for flux in self._marked if flux.moves_people and flux.targets}
+        hosts = hosts.difference(*self._infectors.values())
+        births = (f for f in self._fluxes if f.is_production and not f.new_generation)
+        return {
+            flux.source
+            for flux in births
+            if flux.source in hosts & descendants(dict(flux.targets), self._plain_edges)
+        }
+
     @cached_property
     def _infections(self) -> list[Flux]:
         return [flux for flux in self._marked if flux.is_infection and flux.targets]
@@ -262,7 +273,8 @@ class Roles:
     def _residents(self) -> set[int]:
         """The states that are occupied without any infection."""
         edges = self._plain_edges
-        found = descendants([-1], edges) - {-1} or descendants(self._closed_hosts(edges), edges)
+        found = descendants([-1], edges) - {-1}
+        found = found or descendants(self._closed_hosts(edges) or self._breeding_hosts(), edges)
         regulated = [
             f for f in self._fluxes if f.feedback and f.moves_people and not f.new_generation
         ]

@@ -128,6 +128,15 @@ class System(States):
         return found
 
     @cached_property
+    def instant_readings(self) -> dict[int, list[Flux]]:
+        """The part of `feeding` that acts without delay: each state is the sum of its fluxes."""
+        return {
+            state: fluxes
+            for state, fluxes in self.feeding.items()
+            if self.algebraic[state] and (fluxes[0].is_reading or self.algebraic[fluxes[0].source])
+        }
+
+    @cached_property
     def forced(self) -> bool:
         """Whether a forcing multiplies any of the `fluxes`."""
         return any(flux.forcing is not None for flux in self.fluxes)

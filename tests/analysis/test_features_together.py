@@ -175,3 +175,58 @@ def test_those_who_only_talk_cases_out_of_it_do_not_set_the_growth_rate():
         am.Infection("I", "S", {"R": 0.3}),
     ]
     assert am.Model(["S", "I", "R"], flows).growth_rate() == pytest.approx(0.5 - 1.1, rel=1e-9)
+
+
+def test_a_group_whose_hosts_are_extinct_leaves_the_other_to_itself():
+    flows = [am.Production("S", "S", 2), Death(1), Death(1, feedback=lambda n: n["S"] + n["I"])]
+    flows += [Infection("S", "I", {"I": 10}, contact=[[1, 0.5], [0.5, 1]]), Transition("I", "S", 1)]
+    model = Model(["S", "I"], flows, groups=2)
+    assert model.r0(at={"S": [1, 0], "I": [1e-9, 0]}) == pytest.approx(10 / 3, 1e-8)
+    states = model.endemic()
+    assert sum(0 in state["S"] for state in states) == 2
+    assert [model.r0(at=state) for state in states] == pytest.approx([1] * len(states), 1e-8)
+
+
+def test_contagion_with_an_infinite_slope_counts_per_case_where_there_are_cases():
+    contagion = Transition("S", "I", 1, feedback=lambda n: np.sqrt(n["I"]), new_generation=True)
+    model = Model(["S", "I"], [Inflow("S", 2), Death(1), contagion])
+    assert model.r0(at={"S": 3, "I": 4}) == pytest.approx(3 / 2, 1e-9)
+    assert model.r0(at=model.endemic()[0]) == pytest.approx(1, 1e-9)
+    with pytest.raises(ValueError, match="infinite slope"):
+        model.r0(at={"S": 3})
+
+
+def test_hosts_who_breed_are_healthy_even_where_an_infection_leads():
+    """Without cases S + V = 1 and 0.3 S = 2 V. A case is removed at the rate 2."""
+    flows = [am.Production(name, "S", 2) for name in "SV"]
+    flows += [Death(1), Death(1, feedback=lambda n: sum(n.values())), Transition("S", "V", 0.3)]
+    flows += [Infection("S", "I", {"I": 20}), Infection("I", "V", {"I": 1})]
+    flows += [am.Production("I", {"I": 0.5, "V": 0.5}, 0.1, feedback=lambda n: n["V"])]
+    S, V = 2 / 2.3, 0.3 / 2.3
+    assert Model(list("SVI"), flows).r0() == pytest.approx(20 * S / (2 - 0.05 * V), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["S", "N", "now"])
+def test_a_pulse_reads_what_the_moves_before_it_have_left(name):
+    quantities = [am.Total("N", {"S": 1}), am.Memory("now", "N", Fixed(0))]
+    second = am.Pulse("S", "V", 0.5, at=1, feedback=lambda n: n[name])
+    after_pulse = Model(["S", "V"], [*quantities, am.Pulse("S", "V", 0.5, at=1), second])
+    assert after_pulse.simulate({"S": 1}, [2])["S"] == pytest.approx([0.5 * 0.75], 1e-9)
+    after_stay = Model(["S", "V", "M"], [*quantities, Transition("M", "S", Fixed(1)), second])
+    assert after_stay.simulate({"S": 0.2, "M": 0.6}, [2])["S"] == pytest.approx([0.8 * 0.6], 1e-9)
+
+
+def test_a_pulse_cannot_read_a_total_by_age_just_as_its_people_move():
+    def model(time):
+        second = am.Pulse("S", "V", 0.1, at=time, feedback=lambda n: n["N"])
+        first = am.Pulse("S", "V", 0.5, at=1)
+        return Model(["S", "V"], [am.Total("N", {"S": lambda a: a}), first, second])
+
+    assert model(2).simulate({"S": 1}, [3])["S"] == pytest.approx([0.5 * 0.9], 1e-7)
+    with pytest.raises(ValueError, match=r"Pulse\('S', 'V'\) reads 'N'.* at time 1"):
+        model(1).simulate({"S": 1}, [3])
+
+
+def test_a_stay_of_no_length_that_nobody_enters_is_still_a_flow():
+    model = Model(list("ABC"), [Transition("A", "B", Fixed(0)), Transition("B", "C", 1)])
+    assert model.simulate({"A": 1}, [0, 1]).cumulative("A", "B").tolist() == [0, 0]

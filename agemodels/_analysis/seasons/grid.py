@@ -180,7 +180,8 @@ def refined_grid(edges: Array, panels: float, instants: Instants, level: int) ->
     orders = [3, 4, 6, 9] if len(edges) > max(_MANY_EDGES, 2 * panels) else [6, 9]
     order, halvings = orders[min(level, len(orders) - 1)], max(level + 1 - len(orders), 0)
     counts = np.ceil((np.diff(edges) / period * panels).round(9)).clip(1) * 2**halvings
-    if counts.sum() * order > _MOST_NODES:
+    # A first grid is of no use unless a second can check it.
+    if counts.sum() * max(order, orders[1]) > _MOST_NODES:
         return None
     return TimeGrid(subdivided(edges, counts), order, instants)
 
