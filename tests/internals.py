@@ -6,7 +6,6 @@ about a fault, or is a private unit with tests of its own.
 
 # ruff: noqa: F401, SLF001
 
-import math
 from functools import partial
 
 import numpy as np
@@ -93,7 +92,7 @@ def show_progress(monkeypatch, at_once=True):
     """Show bars despite TQDM_DISABLE."""
     monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))
     if at_once:
-        monkeypatch.setattr(progress, "_QUIET_SECONDS", -math.inf)
+        monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
 
 
 def pause_sampling_often(monkeypatch):

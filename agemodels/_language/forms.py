@@ -373,7 +373,7 @@ class Table(_Arithmetic):
         return np.interp(ages, self.ages, self.values)
 
     def _repr_html_(self) -> str | None:
-        from agemodels._display.reading import reading_html  # which imports this module
+        from agemodels._data.picture import reading_html  # which imports this module
 
         return reading_html(self, self._origin) if self._origin else None
 

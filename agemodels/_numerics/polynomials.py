@@ -134,7 +134,7 @@ def with_edges(grid: Array, edges: Array) -> Array:
     inside = edges[(edges > grid[0]) & (edges < grid[-1] * (1 - SAME_POINT))]
     if not inside.size:
         return grid
-    joined = np.union1d(grid, inside)
+    joined = np.sort(np.concatenate([grid, inside]))
     return joined[np.append(np.diff(joined) > 5 * _NUDGE * np.abs(joined[1:]), True)]
 
 

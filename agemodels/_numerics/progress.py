@@ -17,7 +17,7 @@ def progress_bar(items: Any = None, waited: bool = False, **options: Any) -> Any
     """A tqdm bar that is erased at its end. It shows after a while, or at once if one `waited`."""
     from tqdm import tqdm
 
-    delay = 0 if waited else max(_QUIET_SECONDS, 0)
+    delay = 0 if waited else _QUIET_SECONDS
     return tqdm(items, file=notebook_status(), delay=delay, leave=False, **options)
 
 
@@ -33,7 +33,8 @@ class Meter:
         """Note how far the task has got."""
         if self.task is None:
             return
-        # Timing starts at the first report, which comes after any compilation.
+        # Timing starts at the first report, which comes after any compilation. It is not left to
+        # tqdm's `delay`, since making a bar takes as long as a short run.
         self.position, self._began = position, self._began or time.monotonic()
         if self.bar is None and time.monotonic() - self._began >= _QUIET_SECONDS:
             shape = None if self.total is None else "{l_bar}{bar}| {elapsed}"

@@ -46,12 +46,5 @@ def radau(stages: int) -> RadauRule:
     places = np.append(-1.0, places)
     interpolate = np.linalg.inv(legendre.legvander(places, stages))
     barycentric = 1 / (places[:, None] - places + np.eye(stages + 1)).prod(axis=1)
-    parts = (
-        (places + 1) / 2,
-        integrate,
-        np.linalg.inv(integrate),
-        to_series,
-        interpolate,
-        barycentric,
-    )
-    return RadauRule(*(np.ascontiguousarray(part, dtype=float) for part in parts))
+    nodes, differentiate = (places + 1) / 2, np.linalg.inv(integrate)
+    return RadauRule(nodes, integrate, differentiate, to_series, interpolate, barycentric)

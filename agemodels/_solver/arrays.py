@@ -48,8 +48,7 @@ def records(kind: np.dtype, count: int, /, **columns: Any) -> np.ndarray:
 
 def copy_of(kind: np.dtype, *parts: np.ndarray) -> np.ndarray:
     """Records end to end, in a new array. NumPy copies bytes far faster than fields."""
-    raw = (part.view(np.uint8) for part in parts)
-    return np.concatenate([np.empty(0, np.uint8), *raw]).view(kind)
+    return np.frombuffer(bytearray().join([part.tobytes() for part in parts]), kind)
 
 
 BLOCK = record(
@@ -201,8 +200,6 @@ STEP = record(
     # Counts
     recorded=int,  # steps in the open record
     forced=int,  # steps in a row that were accepted only because none can be shorter
-    sweeps=int,
-    refused=int,
 )
 SCRATCH = record(
     nodal=VECTOR,

@@ -97,9 +97,10 @@ class Solution:
             part = slice(first, first + count)
             self._interpolate(times[part], sizes[part])
         sizes[times >= self.edges[-1]] = self.last
-        times, at_pulse = self.snapped(times)
-        for k in np.flatnonzero(at_pulse):
-            sizes[k] = self.log.before_pulses[times[k]]
+        if self.log.before_pulses:
+            times, at_pulse = self.snapped(times)
+            for k in np.flatnonzero(at_pulse):
+                sizes[k] = self.log.before_pulses[times[k]]
         return sizes
 
     def _interpolate(self, times: Array, sizes: Array) -> None:
@@ -107,9 +108,8 @@ class Solution:
         times = np.minimum(times, self.edges[-1])
         steps = self.edges[1:-1].searchsorted(times * (1 + 10 * ROUND_OFF), side="right")
         start, end = self.edges[steps], self.edges[steps + 1]
-        place = np.maximum(2 * (times - start) / (end - start) - 1, -1.0)
-        basis = self.rule.lagrange((place + 1) / 2)
-        sizes[:] = (self.record.sizes[steps] @ basis[:, :, None])[..., 0]
+        basis = self.rule.lagrange(np.maximum((times - start) / (end - start), 0.0))
+        np.einsum("tsn,tn->ts", self.record.sizes.take(steps, axis=0), basis, out=sizes)
 
     def curve(self, stage_values: Array) -> Curve:
         """The function of time with these (steps, stages) values."""
@@ -150,18 +150,21 @@ class Solution:
                 counts[ends.searchsorted(time)] += people * flux.share_between(sources, target)
         return counts[:-1]
 
-    def peak(self, state: int) -> tuple[float, float]:
-        """The first time at which a state is largest, and its size. At a jump, both sides count."""
+    def peak(self, state: int, sign: int = 1) -> tuple[float, float]:
+        """The first time at which a state is largest, and its size. At a jump, both sides count.
+
+        With the `sign` -1 it is the trough.
+        """
         nodal, (starts, ends) = self.record.sizes[:, state], self.record.times.T
         found = [(time, sizes[state]) for time, sizes in self.log.before_pulses.items()]
         found.append((self.edges[-1], self.last[state]))
-        series = nodal @ self.rule.interpolate.T
+        series, top = sign * nodal @ self.rule.interpolate.T, (sign * nodal).max()
         # No Legendre polynomial exceeds 1, which rules out most steps.
         bounds = series[:, 0] + np.abs(series[:, 1:]).sum(axis=1)
-        for k in np.flatnonzero(bounds >= nodal.max() * (1 - SAME_POINT)):
+        for k in np.flatnonzero(bounds >= top - SAME_POINT * abs(top)):
             places = np.append([0.0, 1.0], (turning_places(series[k]) + 1) / 2)
             times = starts[k] * (1 - places) + ends[k] * places
             found += zip(times, self.rule.lagrange(places) @ nodal[k], strict=True)
-        highest = max(0.0, *(size for _, size in found))
-        level = (time for time, size in found if max(size, 0.0) >= highest * (1 - SAME_POINT))
-        return float(min(level)), float(highest)
+        times, sizes = np.maximum(found, 0.0).T
+        extreme = sizes[np.argmax(sign * sizes)]
+        return float(times[np.abs(sizes - extreme) <= SAME_POINT * extreme].min()), float(extreme)

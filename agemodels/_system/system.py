@@ -120,7 +120,8 @@ class System(States):
     @cached_property
     def feeding(self) -> dict[int, list[Flux]]:
         """The fluxes into each state that holds no people."""
-        found: dict[int, list[Flux]] = {s: [] for s in np.flatnonzero(~self.holds_people).tolist()}
+        first = len(self.compartments) * self.groups.count
+        found: dict[int, list[Flux]] = {s: [] for s in range(first, self.size)}
         for flux in self.fluxes if found else ():
             if flux.is_reading or flux.source in found:
                 for target, _ in flux.targets:

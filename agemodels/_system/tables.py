@@ -24,6 +24,7 @@ from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import (
     TERMS,
     TO_COEFFICIENTS,
+    TO_VALUES,
     Approximation,
     Curve,
     Sampler,
@@ -219,6 +220,8 @@ class RateTable(NamedTuple):
 
     def on(self, edges: Array) -> Array:
         """(rate, piece, node): the values on a finer mesh, which may reach further."""
+        if edges is self.edges:
+            return np.maximum(self.series @ TO_VALUES, 0.0)
         nodes = gauss_points(edges)[0]
         values = np.tile(self.beyond[:, None, None], (1, *nodes.shape))
         if (inside := edges[:-1] < self.edges[-1]).any():

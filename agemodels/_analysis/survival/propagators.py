@@ -150,7 +150,7 @@ def graded(
     width = np.diff(edges)
     gained = outflow @ WEIGHTS * width / 2
     before = np.cumsum(gained, axis=1) - gained
-    at_break = np.isclose(edges[:-1, None], breaks, rtol=10 * SAME_POINT, atol=0).any(axis=1)
+    at_break = (np.abs(edges[:-1, None] - breaks) <= 10 * SAME_POINT * breaks).any(axis=1)
     since = before - before[:, np.maximum.accumulate(np.arange(len(width)) * at_break)]
     peak = np.maximum(outflow.max(axis=-1), 1 / FOREVER)
     first = (np.maximum(first_hazard, (growth - 1) * since) / peak).min(axis=0)

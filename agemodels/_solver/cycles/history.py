@@ -14,6 +14,7 @@ _GOOD_FIT = 1e-3  # a mismatch this small beside the range is as good as any sma
 _FALLING = 1 - 1e-6  # a peak that keeps more of its height is steady, to the accuracy of a run
 _GONE = 1e-250  # a size this near to underflow has no trend to read
 _CLEAR_OF_JUMPS = 1e-4 * np.pi  # an unround share of the period
+_BESIDE_JUMP = 1e-9  # of the period: too far for round-off to put a time on the other side
 _SAME_SHAPE, _SAME_SIZE = 1e-5, 1e-8  # of the range and of the peak: the accuracy of an orbit
 _CONSTANT = 1e-9  # a relative range that is the solver's error alone
 
@@ -126,22 +127,12 @@ def repeats(orbit: Solution, most: int) -> int:
     return 1
 
 
-def turning_times(solution: Solution) -> Array:
-    """The times at which each size is least and greatest."""
-    span = solution.problem.span
-    times = sample_times(solution, 0.0, span)
-    sizes, found = solution.sizes(times), []
-    for state in np.flatnonzero(np.ptp(sizes, axis=0) > _CONSTANT * sizes.max(axis=0)):
-        for sign in (-1, 1):
-            values = np.pad(sign * sizes[:, state], 1, constant_values=-np.inf)
-            peaks = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
-            peaks = peaks[np.argsort(-values[1:-1][peaks])[:4]]
-            # Zooming in, unlike a search by slopes, also finds the far side of a jump.
-            low, high = times.take(peaks - 1, mode="clip"), times.take(peaks + 1, mode="clip")
-            for _ in range(8):
-                grid = np.linspace(low, high, 17).T
-                heights = sign * solution.sizes(grid.ravel())[:, state].reshape(grid.shape)
-                best, width = grid[np.arange(len(grid)), heights.argmax(axis=1)], (high - low) / 16
-                low, high = np.maximum(best - width, 0.0), np.minimum(best + width, span)
-            found.append(best[heights.max(axis=1).argmax()])
-    return np.array(found)
+def turning_times(orbit: Solution) -> Array:
+    """The times at which each size is least and greatest, with both sides of any jump there."""
+    span = orbit.problem.span
+    low, high = extremes(orbit, 0.0, span)
+    varying = np.flatnonzero(high - low > _CONSTANT * high)
+    times = np.array([orbit.peak(state, sign)[0] for state in varying for sign in (-1, 1)])
+    jumps = np.intersect1d(times, [jump.time for jump in orbit.log.jumps])
+    sides = np.add.outer(jumps, [-_BESIDE_JUMP * span, _BESIDE_JUMP * span])
+    return np.append(times, sides).clip(0.0, span)

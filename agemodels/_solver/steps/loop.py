@@ -119,7 +119,6 @@ def advance(
                 min(factor, _SAFETY ** (failures * failures)), _MOST_SHRINKAGE ** min(failures, 4)
             )
             step.wanted = min(step.width, wanted) * shrink
-            step.refused += 1
             continue
         step.forced = step.forced + 1 if wanted <= shortest else 0
         if error == math.inf or step.forced > _MOST_FORCED:

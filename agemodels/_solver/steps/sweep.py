@@ -159,4 +159,3 @@ def sweep(step: Item, scratch: Item, tables: PackedTables, network: FluxNetwork)
     _sum_pressures(step, network)
     if step.has_user_functions:
         ask_python(step.key, USER_FUNCTIONS, 0)
-    step.sweeps += 1

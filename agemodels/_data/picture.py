@@ -1,6 +1,7 @@
 """How a table was read from its file: a small plot and one line, as HTML.
 
-The plot is plain SVG, so it leaves pyplot's figures alone and is the same on every machine.
+The plot is plain SVG, so it leaves pyplot's figures alone and is the same on every machine. It
+takes the colour of the text, which suits a dark page too.
 """
 
 from __future__ import annotations
@@ -9,7 +10,6 @@ import html
 
 import numpy as np
 
-from agemodels._display.style import BLUE, GREY
 from agemodels._language.forms import Array, Origin, Table
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 60, 380, 10, 100  # the plot's frame, in pixels
@@ -48,11 +48,11 @@ def _plot(table: Table) -> str:
     y = np.interp(scale(values), scale([low, high or 1.0]), [_BOTTOM, _TOP])
     x = np.interp(ages, [0, (1 + _BEYOND) * ages[-1] or 1.0], [_LEFT, _RIGHT])
     inside = (x.repeat(2)[1:], y.repeat(2)[:-1]) if table.steps else (x, y)
-    dashed = f'stroke="{BLUE}" stroke-width="2" stroke-dasharray="3 3"'
+    dashed = 'stroke-width="2" stroke-dasharray="3 3"'
     parts = [
-        _polyline([_LEFT, _LEFT, _RIGHT], [_TOP, _BOTTOM, _BOTTOM], f'stroke="{GREY}"'),
+        _polyline([_LEFT, _LEFT, _RIGHT], [_TOP, _BOTTOM, _BOTTOM], 'stroke-opacity="0.5"'),
         _polyline([_LEFT, x[0]], y[[0, 0]], dashed),
-        _polyline(*inside, f'stroke="{BLUE}" stroke-width="2"'),
+        _polyline(*inside, 'stroke-width="2"'),
         _polyline([x[-1], _RIGHT], y[[-1, -1]], dashed),
         _text(_LEFT - 6, _TOP + 4, "end", f"{high:.3g}"),
         _text(_LEFT - 6, (_TOP + _BOTTOM) / 2 + 4, "end", "log scale" if logarithmic else ""),
@@ -67,7 +67,7 @@ def _plot(table: Table) -> str:
 def _polyline(x: Array | list[float], y: Array | list[float], style: str) -> str:
     stride = len(x) // _MOST_POINTS + 1
     points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x[::stride], y[::stride], strict=True))
-    return f'<polyline points="{points}" fill="none" {style}/>'
+    return f'<polyline points="{points}" fill="none" stroke="currentColor" {style}/>'
 
 
 def _text(x: float, y: float, anchor: str, text: str) -> str:
