@@ -9,6 +9,6 @@ rests on that.
 - `equilibria`: the environments that reproduce themselves.
 - `linearisation`: small changes about one state. From it come R0 and the growth rate
   (`generations`), the characteristic roots (`spectrum`), `lyapunov`, and their periodic forms
-  (`seasons`). `instant` takes it at one time of a run, and `generation_interval` writes it as a
+  (`seasons`). `forcing` takes it at one time of a run, and `generation_interval` writes it as a
   system for the solver.
 """

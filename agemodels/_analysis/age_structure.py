@@ -107,20 +107,16 @@ class AgeStructure:
 
     def single_clock(self, state: int) -> Clock:
         """A state by itself. If it shares a clock, age must not matter on that."""
-        return (
-            self._new_clock([state], shared=False)
-            if self.system.stays[state].clock
-            else self.clock(state)
-        )
+        if self.system.stays[state].clock:
+            return self._new_clock([state], shared=False)
+        return self.clock(state)
 
     def _new_clock(self, states: Sequence[int], shared: bool) -> Clock:
         system, member = self.system, {state: m for m, state in enumerate(states)}
         kernels = [k for s in states for k in range(self.first[s], self.first[s + 1])]
         place = {kernel: k for k, kernel in enumerate(kernels)}
-        leaving = [f for state in states for f in system.stays[state].leaving]
-        leaving = [
-            f for f in leaving if system.fluxes[f].coefficient or system.fluxes[f].is_infection
-        ]
+        every_way_out = (f for state in states for f in system.stays[state].leaving)
+        leaving = [f for f in every_way_out if system.fluxes[f].may_act]
         components = sorted({system.component_of[f] for f in leaving} - {-1})
 
         def exit_of(f: int) -> Exit:
@@ -149,18 +145,17 @@ class AgeStructure:
         # Groups share a survival, and so do the models of a sweep.
         every_exit = [*exits, *itertools.chain(*due.values())]
         rates = [*(own.rate for own in every_exit), *(weight for _, weight in weights)]
-        wiring = tuple(own._replace(rate=UNIT) for own in every_exit), tuple(m for m, _ in weights)
-        key = tuple(rate if rate.constant is None else rate.constant for rate in rates), wiring
+        layout = tuple(own._replace(rate=UNIT) for own in every_exit), tuple(m for m, _ in weights)
+        key = tuple(rate if rate.constant is None else rate.constant for rate in rates), layout
         if (key, find_tail) not in self._survivals:
             self._survivals[key, find_tail] = remembered(
                 lambda: Survival(len(states), exits, due, weights, find_tail),
                 rates,
-                wiring,
+                layout,
                 find_tail,
             )
-        return Clock(
-            np.array(states), np.array(kernels), components, self._survivals[key, find_tail]
-        )
+        survival = self._survivals[key, find_tail]
+        return Clock(np.array(states), np.array(kernels), components, survival)
 
     @cached_property
     def _aged(self) -> list[tuple[Clock, slice]]:

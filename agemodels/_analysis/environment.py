@@ -68,9 +68,7 @@ class Coupling:
         self.infecting_kernel = np.array(kernels, dtype=int)
         self.saturated = {k: g for k, (_, _, g) in enumerate(infectivities) if g}
         self.source = np.array([flux.source for flux in infections], dtype=int)
-        self.source_kernel = np.array(
-            [ages.kernel(f.source, f.rate) for f in infections], dtype=int
-        )
+        self.source_kernel = np.array([ages.kernel(f.source, f.rate) for f in infections], int)
         self._susceptibility = np.array([flux.coefficient for flux in infections])
         self.nonlinear = {k: flux.incidence for k, flux in enumerate(infections) if flux.incidence}
         self.feedbacks: dict[Feedback, tuple[list[int], list[int]]] = {}
@@ -84,9 +82,8 @@ class Coupling:
     def factor_of(self) -> np.ndarray:
         """(infection,): the place of its feedback among the factors, or -1."""
         system, forces = self._ages.system, self._ages.forces
-        places = [
-            system.factors[f.feedback] - forces if f.feedback else -1 for f in system.infections
-        ]
+        feedbacks = (flux.feedback for flux in system.infections)
+        places = [system.factors[own] - forces if own else -1 for own in feedbacks]
         return np.array(places, dtype=int)
 
     @cached_property
@@ -101,14 +98,12 @@ class Coupling:
         # A term is a distinct pair of an infectivity and a denominator.
         pairs, column = np.arange(count), infectivities
         if denominators.max(initial=-1) >= 0:
-            pairs, column = np.unique(
-                (denominators + 1) * count + infectivities, return_inverse=True
-            )
+            codes = (denominators + 1) * count + infectivities
+            pairs, column = np.unique(codes, return_inverse=True)
         matrix = sum_by(rows * len(pairs) + column, weights, len(pressures) * len(pairs))
         denominator, infectivity = np.divmod(pairs, max(count, 1))
-        return PressureTerms(
-            matrix.reshape(len(pressures), len(pairs)), infectivity, denominator - 1
-        )
+        matrix = matrix.reshape(len(pressures), len(pairs))
+        return PressureTerms(matrix, infectivity, denominator - 1)
 
     @cached_property
     def denominator_kernels(self) -> tuple[np.ndarray, np.ndarray]:
@@ -251,13 +246,11 @@ class Coupling:
             if pressures.any():  # More people in a denominator dilute the pressure.
                 dilution = terms.weights * infectiousness[terms.infectivity] * per_head**2
                 each = sum_by(terms.denominator + 1, dilution, count + 1)[:, 1 + denominator]
-                by_integral[: ages.forces] -= by_pressure[:, None] * sum_by(
-                    kernel, each, ages.kernel_count
-                )
+                by_kernel = sum_by(kernel, each, ages.kernel_count)
+                by_integral[: ages.forces] -= by_pressure[:, None] * by_kernel
         if self.feedbacks:
             forces = self.forces(integrals, pressures) * (people > 0) * (self.factor_of >= 0)
-            by_integral[: ages.forces, ages.size_kernel] += (
-                forces[:, None] * factor_slopes[self.factor_of]
-            )
+            through_feedback = forces[:, None] * factor_slopes[self.factor_of]
+            by_integral[: ages.forces, ages.size_kernel] += through_feedback
             by_integral[ages.forces :, ages.size_kernel] = factor_slopes
         return Slopes(by_integral, by_pressure[:, None] * weights)

@@ -39,9 +39,8 @@ def one_generation(invasion: Invasion) -> tuple[Population, int]:
             f"generation_interval does not cover contagion through {system.compartments_of(states)}"
             ", a Total or a Memory. Write it as an Infection with an infectivity by age."
         )
-    blocks = [
-        (types, offspring[np.ix_(types, types)]) for types in strong_components(offspring > 0)
-    ]
+    components = strong_components(offspring > 0)
+    blocks = [(types, offspring[np.ix_(types, types)]) for types in components]
     types, block = max(blocks, key=lambda pair: spectral_radius(pair[1]))
     if not block.any():
         raise ValueError("there is no generation interval: R0 is 0 in this population.")

@@ -31,6 +31,11 @@ from agemodels._numerics.matrices import fundamental_matrix, spectral_radius, su
 from agemodels._numerics.tolerances import DEEPEST_HAZARD, ENDLESS, FOREVER, TINY
 from agemodels._system.rates import as_hazard
 
+NO_GROWTH_ROOT = (
+    "the characteristic equation has no root where its integrals converge, so the longest stays "
+    "set the decline. The growth rate returned is an upper bound."
+)
+
 _LARGEST_EXPONENT = 600.0  # of e^(−za), safely short of overflow
 _BESIDE_ABSCISSA = 1e-14  # relatively. No root is sought nearer to where the integrals diverge
 _SLOWEST = 1e-6  # of the fastest turnover: the scale by which to judge an abscissa of 0
@@ -120,9 +125,8 @@ class Invasion:
         network, linear, links = self.network, self.linear, self.network.links
         sources = []
         for column, kind in enumerate(types):
-            source = entrant(
-                column, int(clock.states.searchsorted(self.states[kind])), len(clock.states)
-            )
+            member = int(clock.states.searchsorted(self.states[kind]))
+            source = entrant(column, member, len(clock.states))
             if kind >= network.size:
                 link = self.aged_links[kind - network.size]
                 flux = network.system.fluxes[links.flux[link]]
@@ -135,9 +139,8 @@ class Invasion:
     def _lifetimes_on(self, clock: Clock, types: np.ndarray, kernels: np.ndarray) -> Array:
         """(kernel, type): the lifetime integrals on a shared clock, for a mask of its kernels."""
         survival, followed = clock.survival, self.infected[clock.states]
-        leaving, arriving = (
-            e[clock.components] for e in (self.linear.environment, self.linear.arriving)
-        )
+        leaving = self.linear.environment[clock.components]
+        arriving = self.linear.arriving[clock.components]
         returns = survival.pattern(leaving)[followed][:, ~followed].any()
         if returns or types.max() >= self.network.size or (leaving != arriving).any():
             return self.transfer(clock, self.infected, types).lifetimes(kernels)
@@ -234,12 +237,7 @@ class Invasion:
                 rates.append((min(transfer.real_abscissa, 0.0), False))
         rate, certain = max(rates)
         if not certain:
-            warnings.warn(
-                "the characteristic equation has no root where its integrals converge, so the "
-                "longest stays set the decline. The growth rate returned is an upper bound.",
-                AccuracyWarning,
-                stacklevel=3,
-            )
+            warnings.warn(NO_GROWTH_ROOT, AccuracyWarning, stacklevel=3)
         return rate
 
 

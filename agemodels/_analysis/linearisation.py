@@ -86,9 +86,8 @@ class Linearisation(NamedTuple):
         for k, saturation in coupling.saturated.items():
             gains[k] = secants[k] if k in secants else slope_at_zero(saturation, saturation.label)
         total, kernels = by_integral.copy(), by_integral.shape[1]
-        total[: self.network.forces] += sum_by(
-            coupling.infecting_kernel, by_infectiousness * gains, kernels
-        )
+        by_kernel = sum_by(coupling.infecting_kernel, by_infectiousness * gains, kernels)
+        total[: self.network.forces] += by_kernel
         return total
 
     def transfer(
@@ -140,10 +139,8 @@ def held(network: Network, state: State, forcings: Array | float = 1.0) -> Linea
 
     per_case = _contagion_per_case(network, sizes, infected[:-1], unforced)
     per_case *= np.reshape(forcings, (-1, 1))
-    by_integral, by_infectiousness = coupling.slopes(
-        integrals, outside, factors, per_case, infectiousness
-    )
-    slopes = Slopes(by_integral.clip(0) * followed[network.owner], by_infectiousness)
+    slopes = coupling.slopes(integrals, outside, factors, per_case, infectiousness)
+    slopes = slopes._replace(by_integral=slopes.by_integral.clip(0) * followed[network.owner])
     exposure = links.gain * with_one(integrals)[links.kernel]
     exposure[(links.component >= network.forces) & infected[links.source]] = 0.0
     if not (fed := sizes > 0).all():

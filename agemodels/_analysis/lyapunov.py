@@ -72,9 +72,8 @@ def along(steady: SteadyState, trajectory: Trajectory) -> Array:
     for state in np.flatnonzero(values.at_entry > 0).tolist():
         distance, size = values.distances.get(state, _volterra), steady.sizes[state]
         resting = steady.lifetimes[network.first[state]] > ENDLESS
-        if (
-            resting or not network.system.stays[state].aged or not network.clock(state).survival.end
-        ):  # age makes no difference
+        ageless = not (network.system.stays[state].aged and network.clock(state).survival.end)
+        if resting or ageless:
             total += values.at_entry[state] * distance(trajectory.sizes[:, state], np.array(size))
         else:
             total += _over_ages(steady, trajectory, state, values.by_age(state), distance)
@@ -83,7 +82,7 @@ def along(steady: SteadyState, trajectory: Trajectory) -> Array:
 
 def _require_applicable(steady: SteadyState) -> None:
     network, reasons = steady.network, []
-    for flux in (f for f in network.system.fluxes if f.coefficient or f.is_infection):
+    for flux in (f for f in network.system.fluxes if f.may_act):
         name = network.system.names[flux.flow]
         if flux.feedback or flux.keep_age:
             reasons.append(f"{name} {'has a feedback' if flux.feedback else 'keeps the age'}")
@@ -151,9 +150,7 @@ class _ReproductiveValues:
                     adapted = _adapted(flux.incidence, self.people[k], self.pressures[k])
                     self.distances[flux.source] = adapted
         sources = sorted(self.susceptible)
-        others = np.setdiff1d(np.arange(network.size), [*network.roles.infected, *sources]).astype(
-            int
-        )
+        others = np.delete(np.arange(network.size), [*network.roles.infected, *sources])
         if not sources or not others.size:
             return
         onward = invasion.by_state(invasion.onward * self.steady.lifetimes)
@@ -162,7 +159,7 @@ class _ReproductiveValues:
         values[others] = np.where(returns > _NEGLIGIBLE, returns, 0.0).sum(axis=0)
         theirs = np.repeat(np.isin(np.arange(network.size), others), np.diff(network.first))
         self.worth[theirs] = (values @ invasion.onward)[theirs]
-        for state, k in zip(others, returns.argmax(axis=0), strict=True):
+        for state, k in zip(others.tolist(), returns.argmax(axis=0), strict=True):
             self.distances[state] = self.distances.get(sources[k], _volterra)
 
     def by_age(self, state: int) -> Callable[[Array], Array]:

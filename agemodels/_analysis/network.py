@@ -89,14 +89,14 @@ class Network(AgeStructure):
     def modulation(self) -> list[tuple[Flux, int]]:
         """Each flux whose rate is not 0, with its component of the environment, or -1."""
         pairs = zip(self.system.fluxes, self.system.component_of, strict=True)
-        return [(flux, k) for flux, k in pairs if flux.coefficient or flux.is_infection]
+        return [(flux, k) for flux, k in pairs if flux.may_act]
 
     @cached_property
     def links(self) -> Links:
         """Every flow into every state."""
         system, rows, gains = self.system, [], []
         for f, (flux, component) in enumerate(zip(system.fluxes, system.component_of, strict=True)):
-            if flux.targets and (flux.coefficient or flux.is_infection):
+            if flux.targets and flux.may_act:
                 kernel = -1 if flux.is_inflow else self.kernel(flux.source, flux.rate)
                 inner = flux.keep_age and system.stays[flux.source].aged
                 flags = self.roles.is_new(flux), inner, flux.is_production or flux.is_reading

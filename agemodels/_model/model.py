@@ -9,8 +9,8 @@ import cloudpickle
 from numpy.typing import ArrayLike
 
 from agemodels._analysis.equilibria import listing
+from agemodels._analysis.forcing import InstantModel
 from agemodels._analysis.generations import Invasion
-from agemodels._analysis.instant import InstantModel
 from agemodels._analysis.linearisation import held
 from agemodels._analysis.network import Network
 from agemodels._analysis.seasons.invasion import SeasonalInvasion

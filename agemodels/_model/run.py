@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agemodels._analysis.forcing import InstantModel
 from agemodels._analysis.generation_interval import one_generation
 from agemodels._analysis.generations import Invasion
-from agemodels._analysis.instant import InstantModel
 from agemodels._language.errors import check_memory, warn_of_input
 from agemodels._language.forms import Array, increasing, is_number, non_negative
 from agemodels._numerics.progress import showing_progress

@@ -13,7 +13,7 @@ from numba.core import errors, event
 from numba.extending import register_jitable
 
 from agemodels._numerics import cache
-from agemodels._numerics.status import StatusLine, notebook_status
+from agemodels._numerics.progress import StatusLine, notebook_status
 
 # NaN must still compare as NaN, and a division by 0 gives one rather than an exception.
 _FAST = {"contract", "nsz", "arcp"}

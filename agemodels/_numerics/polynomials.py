@@ -102,9 +102,8 @@ def fit(sample: Sampler, edges: Array) -> Approximation:
         low, high = _split(low[~done], high[~done])
     starts = np.concatenate(kept_low)
     order = np.argsort(starts)
-    return Approximation(
-        np.append(starts[order], edges[-1]), np.concatenate(kept_values, 1)[:, order], error
-    )
+    values = np.concatenate(kept_values, axis=1)[:, order]
+    return Approximation(np.append(starts[order], edges[-1]), values, error)
 
 
 def _split(low: Array, high: Array) -> tuple[Array, Array]:
@@ -122,9 +121,8 @@ def _split(low: Array, high: Array) -> tuple[Array, Array]:
 
 def geometric_grid(first: float, end: float, per_octave: float = 1) -> Array:
     """Edges 0, about `first`, ... growing geometrically, and `end`."""
-    powers = np.arange(
-        math.floor(per_octave * math.log2(min(first, end))), per_octave * math.log2(end)
-    )
+    lowest = math.floor(per_octave * math.log2(min(first, end)))
+    powers = np.arange(lowest, per_octave * math.log2(end))
     inner = _GRID_OFFSET * 2.0 ** (powers / per_octave)
     return np.concatenate([[0.0], inner[inner < end * 0.99], [end]])
 

@@ -46,5 +46,5 @@ def radau(stages: int) -> RadauRule:
     places = np.append(-1.0, places)
     interpolate = np.linalg.inv(legendre.legvander(places, stages))
     barycentric = 1 / (places[:, None] - places + np.eye(stages + 1)).prod(axis=1)
-    nodes, differentiate = (places + 1) / 2, np.linalg.inv(integrate)
+    nodes, differentiate = (places + 1) / 2, np.linalg.inv(integrate).astype(float)
     return RadauRule(nodes, integrate, differentiate, to_series, interpolate, barycentric)

@@ -33,31 +33,23 @@ class Assembly:
         self.system, self.fluxes, self.stays, self.blocks = system, fluxes, stays, blocks
         self.block_of = {s: b for b, block in enumerate(blocks) for s in block.states}
         self.clock_groups = clock_groups
-        self.clock_group_of = {
-            s: k for k, clock_group in enumerate(clock_groups) for s in clock_group.states
-        }
+        self.clock_group_of = {s: k for k, own in enumerate(clock_groups) for s in own.states}
         # A clock group is solved all at once, when the sweep reaches its last member.
         self.turn = {s: max(clock_groups[k].states) for s, k in self.clock_group_of.items()}
         # The members of blocks come first, with an integral for each kernel.
         owners = [s for block in blocks for s in block.states for _ in block.table.series]
-        owners += [
-            x.state for x in stays if x.state not in self.block_of for _ in range(x.integral_count)
-        ]
+        others = (stay for stay in stays if stay.state not in self.block_of)
+        owners += [stay.state for stay in others for _ in range(stay.integral_count)]
         self.size_integral = {s: k for k, s in reversed(list(enumerate(owners)))}
         self._targets: list[Sequence[int] | np.ndarray] = []
         self._weights: list[Sequence[float] | np.ndarray] = []
         self._links = 0
         states, (terms, unknowns) = self._states(span), self._environment()
-        links = records(
-            arrays.LINK,
-            self._links,
-            to=np.concatenate(self._targets),
-            weight=np.concatenate(self._weights),
-        )
+        targets, weights = np.concatenate(self._targets), np.concatenate(self._weights)
+        links = records(arrays.LINK, self._links, to=targets, weight=weights)
         integrals = records(arrays.INTEGRAL, len(owners), state=owners)
-        self.network = FluxNetwork(
-            states, self._fluxes(forcings), integrals, links, terms, unknowns
-        )
+        items = self._fluxes(forcings)
+        self.network = FluxNetwork(states, items, integrals, links, terms, unknowns)
 
     def _link(
         self, targets: Sequence[int] | np.ndarray, weights: Sequence[float] | np.ndarray,
@@ -103,10 +95,8 @@ class Assembly:
         infectious_spans: dict[int, float] = {}
         for block in self.blocks:
             infectious_spans |= dict.fromkeys(block.states, block.table.infectious_span)
-        for clock_group in self.clock_groups:
-            infectious_spans |= zip(
-                clock_group.states, clock_group.infectious_spans().tolist(), strict=True
-            )
+        for own in self.clock_groups:
+            infectious_spans |= zip(own.states, own.infectious_spans().tolist(), strict=True)
 
         def infectious_span(stay: StayPlan) -> float:
             if stay.aged:
@@ -174,9 +164,8 @@ class Assembly:
         weighted = self.system.denominators
         members = [self._weighted(s, weight) for states, weight in weighted for s in states]
         # The first run is empty. It stands for the denominator -1, which is none.
-        denominator_starts = np.array(
-            self._link(members, np.ones(len(members)), [0, *map(len, denominators)])
-        )
+        counts = [0, *map(len, denominators)]
+        denominator_starts = np.array(self._link(members, np.ones(len(members)), counts))
 
         pressures = {f: flux.pressure for f, flux in enumerate(fluxes) if flux.pressure is not None}
         base = len(denominators) + 1

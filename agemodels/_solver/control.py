@@ -30,6 +30,8 @@ _FIRST_NEGLIGIBLE, _LATER_NEGLIGIBLE = 1e-9, 1e-14  # and at most these shares o
 _LOST = 1e-270  # infection below this is about to underflow
 _ROUNDING = 2e-13  # kernels are tabulated to this, and both passes share them
 _WORTH_REFINING = 1e-12  # a smaller error is round-off, which a further pass would only chase
+_FIRST_STAGES, _LATER_STAGES = 8, (10, 11)  # Two passes of one order could share their error.
+_RECOVERED = 1.05  # susceptibles who rise by this factor may let a lost infection return
 _PROBES = 64  # times at which the passes are compared, besides the outputs
 _TIGHTENING = 1e-3, 0.1  # the most and the least by which a further pass cuts the tolerance
 
@@ -71,21 +73,22 @@ def _refine(problem: Problem, times: Array, rtol: float, meter: Meter) -> tuple[
 
     shared = _ROUNDING + problem.error
     negligible = min(_FIRST_NEGLIGIBLE, _NEGLIGIBLE_SHARE * rtol)
-    settings = Settings(8, max(min(3 * rtol, _LOOSEST), 10 * _TIGHTEST), FIRST_FLOOR, negligible)
+    tolerance = max(min(3 * rtol, _LOOSEST), 10 * _TIGHTEST)
+    settings = Settings(_FIRST_STAGES, tolerance, FIRST_FLOOR, negligible)
     before = one_pass(settings)
     tighten, previous, floor = _FIRST_TIGHTENING, math.inf, settings.floor
     while True:
         settings = Settings(
-            10 if settings.stages != 10 else 11,
+            _LATER_STAGES[passes % 2 == 0],
             max(settings.tolerance * tighten, _TIGHTEST),
             floor,
             min(settings.negligible * _NEGLIGIBLE_SHARE, _LATER_NEGLIGIBLE),
         )
         solution = one_pass(settings)
         end = solution.edges[-1]
-        reached = (
-            np.append(times[times < end * (1 - SAME_STOP)], end) if solution.stopped else times
-        )
+        reached = times
+        if solution.stopped:
+            reached = np.append(times[times < end * (1 - SAME_STOP)], end)
         sizes, errors = _compare(solution, before, reached)
         error = float(errors.max()) + shared
         exhausted = error < 2 * shared or (settings.tolerance == _TIGHTEST and error > previous / 2)
@@ -127,7 +130,7 @@ def _warn_of_underflow(solution: Solution) -> None:
         return
     sources = sorted({flux.source for flux in problem.fluxes if flux.is_infection})
     then, later = record.sizes[step, sources, -1], record.sizes[step:, sources, -1].max(axis=0)
-    if problem.system.forced or np.any(later > 1.05 * then):
+    if problem.system.forced or np.any(later > _RECOVERED * then):
         warnings.warn(
             f"infection falls below 1e-270 at time {record.times[step, 1]:.6g}, beyond the range "
             "of floating point. If it would return later, this run does not show it.",

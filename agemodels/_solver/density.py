@@ -16,6 +16,7 @@ from agemodels._system.state import Past, Profile, State
 _THINNEST = 1e-9  # as a share of its age, the narrowest step that ages can still resolve
 _NEGLIGIBLE_COHORT, _NEGLIGIBLE_TAIL = 1e-16, 1e-20  # shares of a state that a profile leaves out
 _TRACING_NOISE = 1e-3  # of rtol, in a density that a tracer finds
+_MOST_JUMPS = 8  # in the inflow, that a profile lists as breaks. A later run stops for each
 _YOUNG_EDGES = 1e-3  # edges below this share of the last only resolve a singularity of the kernels
 
 
@@ -111,9 +112,8 @@ class Characteristics:
         initial = [(-age, people, 0) for age, people in self.initial.cohorts]
         entered, people, first = np.vstack([*initial, self._arrivals(time, steps, thin)]).T
         ages, people = time - entered, people * self._spared(first.astype(int), time)
-        people *= self._staying(np.full(len(ages), time), ages) * (
-            ages < self.end - 2 * SAME_STOP * time
-        )
+        people *= self._staying(np.full(len(ages), time), ages)
+        people[ages >= self.end - 2 * SAME_STOP * time] = 0.0
         return np.column_stack([ages, people])
 
     def _log_survival(self, ages: Array) -> Array:
@@ -149,9 +149,8 @@ class Characteristics:
 
         jumped = [jump.time for jump in self.solution.log.jumps]
         jumps = time - np.union1d(self.solution.problem.stops, jumped)
-        breaks = np.concatenate(
-            [jumps[jumps > 0][-8:], [time], *(time + p.breaks for p in self.origins)]
-        )
+        initial = (time + profile.breaks for profile in self.origins)
+        breaks = np.concatenate([jumps[jumps > 0][-_MOST_JUMPS:], [time], *initial])
         grid = self._grid(time, np.concatenate([time - steps, breaks]))
         points, weights = gauss_points(grid)
         masses = np.abs(sample(points)[0][0] * weights).sum(axis=1)

@@ -65,12 +65,10 @@ def initial_cells(
     parts = []
     if any(profile.edges.size for profile in profiles):
         slack = max(SAME_POINT, _SHARE_OF_RTOL * rtol) * sizes
-        cells, younger = _project(
-            profiles, np.append(cuts, list(cohorts)), slack, limit, log_survival
-        )
-        older = np.array(
-            [p._replace(cohorts=np.empty((0, 2))).integral(start=limit) for p in profiles]
-        )
+        cuts = np.append(cuts, list(cohorts))
+        cells, younger = _project(profiles, cuts, slack, limit, log_survival)
+        densities = (profile._replace(cohorts=np.empty((0, 2))) for profile in profiles)
+        older = np.array([density.integral(start=limit) for density in densities])
         # Quadrature must not change the number of people.
         found = younger + older
         close = (found > 0) & (np.abs(found - spread) < _QUADRATURE_ERROR * spread)

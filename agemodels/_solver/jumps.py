@@ -26,9 +26,7 @@ class Jumps:
         self.steppers = steppers
         self.work, self.problem, self.log = work, work.problem, Log()
         blocks = self.problem.blocks
-        self._bounded = [
-            b for b, block in enumerate(blocks) if block.kernels.final_exit is not None
-        ]
+        self._bounded = [b for b, own in enumerate(blocks) if own.kernels.final_exit is not None]
         self._next_pulse = 0
         self._after_step = work.sizes
         for b, block in enumerate(blocks):
@@ -55,9 +53,8 @@ class Jumps:
             due = self._deadlines(b) <= work.now * (1 + 2 * SAME_STOP)
             if due.any():
                 cells, people = work.cells_of(b)
-                left = np.exp(
-                    cells["log_scale"][due] + self.problem.blocks[b].kernels.log_remaining
-                )
+                remaining = self.problem.blocks[b].kernels.log_remaining
+                left = np.exp(cells["log_scale"][due] + remaining)
                 leaving = people[:, due, 0] @ left
                 work.replace_cells(b, cells[~due], people[:, ~due])
                 self._end_stay(b, leaving)

@@ -23,6 +23,10 @@ from agemodels._solver.user_functions import UserFunctions
 from agemodels._solver.workspace import Settings, Workspace
 from agemodels._system.functions import InvalidValue
 
+_WORK_A_RECORD = 50_000  # cells, states and fluxes, times steps: a small fraction of a second
+_FIRST_RECORD = 64  # steps, which is enough for a short run. Later records grow to four times that
+_BLOWN_UP = 100  # a size that has grown by this factor in the second half of a stuck run
+
 
 class March:
     """Drives the compiled loop, and does between its calls what needs Python."""
@@ -51,9 +55,8 @@ class March:
                 if not self._advance(jumps.next_time(), report):
                     return self._stopped(jumps.log)
                 if jumps.release_cohorts():
-                    self._propagated = np.append(
-                        self._propagated, problem.propagated(np.array([work.now]))
-                    )
+                    felt_again = problem.propagated(np.array([work.now]))
+                    self._propagated = np.append(self._propagated, felt_again)
         self.functions.check_accepted()
         record = self._whole_record()
         return Solution(problem, work.rule, record, jumps.log, work.sizes)
@@ -103,7 +106,7 @@ class March:
         states, fluxes = problem.system.size, len(problem.fluxes)
         effort = int(work.history.counts.sum()) * (4 + len(problem.block_of) // 8) + states + fluxes
         effort += sum(20 * stepper.people[..., 0].size for stepper in self.steppers)
-        steps = min(max(50_000 // effort, 4), 64 << min(len(self.records), 2))
+        steps = min(max(_WORK_A_RECORD // effort, 4), _FIRST_RECORD << min(len(self.records), 2))
         if self._crossing:  # Beyond the crossing, the model need not even have a solution.
             steps = 1
         record = StepRecord(
@@ -125,7 +128,7 @@ class March:
         name = problem.system.describe(largest)
         record = self._whole_record()
         earlier = record.sizes[record.times[:, 0] <= now / 2, largest, 0].max(initial=0.0)
-        if sizes[largest] > 100 * max(problem.initial._sizes.sum(), earlier):
+        if sizes[largest] > _BLOWN_UP * max(problem.initial._sizes.sum(), earlier):
             return ValueError(
                 f"the solution blows up near time {now:.6g}, where {name} has reached "
                 f"{sizes[largest]:.3g}. Check the flows that feed it, or stop earlier."

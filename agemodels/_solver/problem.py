@@ -51,15 +51,12 @@ class Problem:
         members = sort_clock_groups(system, self.stays)
         self.clock_groups = [ClockGroup(system, stays, initial, span, rtol) for stays in members]
         self.starts = [own.initial_cells(initial._sizes, rtol) for own in self.clock_groups]
-        self.clock_group_of = {
-            s: k for k, clock_group in enumerate(self.clock_groups) for s in clock_group.states
-        }
+        self.clock_group_of = {s: k for k, own in enumerate(self.clock_groups) for s in own.states}
         # What no choice of steps can remove
         self.error = sum(b.error for b in self.blocks) + sum(f.error for f in self.clock_groups)
         if self.clock_groups:
-            refuse_late_arrivals(
-                system, {s: initial._profile(s).oldest for s in self.clock_group_of}
-            )
+            oldest = {state: initial._profile(state).oldest for state in self.clock_group_of}
+            refuse_late_arrivals(system, oldest)
 
         tables = [block.table for block in self.blocks]
         self.first_forcing = len(tables)
@@ -108,9 +105,9 @@ def _initial_jumps(breaks: Array, profiles: Sequence[Profile]) -> Array:
         return breaks
     ages = _joined(np.append(p.breaks, p.cohorts[:, 0]) for p in profiles)
     ages = ages[ages > 0]
-    times = (
-        (breaks[:, None] - ages).ravel() if breaks.size * ages.size < 10 * _MOST_PAIRS else breaks
-    )
+    if breaks.size * ages.size >= 10 * _MOST_PAIRS:
+        return breaks
+    times = (breaks[:, None] - ages).ravel()
     times = distinct(times[times > SAME_STOP * breaks[-1]])
     return times if times.size <= 4 * max(breaks.size, ages.size, 64) else breaks
 

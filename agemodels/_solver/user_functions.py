@@ -43,9 +43,8 @@ class UserFunctions:
             if math.isfinite(susceptible.sum() + pressure.sum()):
                 environment[own] = incidence(susceptible, pressure) / susceptible
         self._negative.clear()
-        if self.feedbacks and math.isfinite(
-            (sizes := integrals[network.states["integral"]].T).sum()
-        ):
+        sizes = integrals[network.states["integral"]].T
+        if self.feedbacks and math.isfinite(sizes.sum()):
             for feedback, (fed, groups) in self.feedbacks.items():
                 factors = feedback.raw(sizes)
                 if not math.isfinite(factors.sum()):

@@ -58,9 +58,7 @@ class Workspace:
         self.sizes = problem.initial._sizes
 
         wanted = min(problem.span / 8, self.network.states["infectious_span"].min() / 20)
-        self.steps, self.scratch = (
-            copy_of(part.dtype, part) for part in _with_rule(settings.stages)
-        )
+        self.steps, self.scratch = (copy_of(own.dtype, own) for own in _with_rule(settings.stages))
         self.step = self.steps[0]
         self.step["wanted"], self.step["first_forcing"] = wanted, problem.first_forcing
         for name, value in settings._asdict().items():

@@ -47,6 +47,7 @@ from agemodels._system.system import States, System
 from agemodels._system.validation import validate
 from agemodels._system.zero_stays import ZeroStays
 
+_Movement = Inflow | Death | Transition | Production | Infection | Move | Pulse
 _SHARES_SUM_TO_1 = 1e-9  # thirds typed to ten digits pass
 
 
@@ -98,9 +99,7 @@ class _Flattener:
             self.names.append(name := f"{type(flow).__name__}({flow.name!r})")
             self.fluxes += self._quantity(index, flow, name)
             return
-        if not isinstance(
-            flow, Inflow | Death | Transition | Production | Infection | Move | Pulse
-        ):
+        if not isinstance(flow, _Movement):
             raise TypeError(
                 f"flows[{index}] is {flow!r}. Each flow must be an am.Inflow, Death, Transition, "
                 "Production, Infection, Move, Pulse, Memory or Total."
@@ -124,9 +123,8 @@ class _Flattener:
             fluxes = self._pulses(index, flow, name)
         else:
             fluxes = self._transfers(index, flow, name)
-        (self.pulses if isinstance(flow, Pulse) else self.fluxes).extend(
-            self._with_factors(fluxes, flow, name)
-        )
+        collected = self.pulses if isinstance(flow, Pulse) else self.fluxes
+        collected += self._with_factors(fluxes, flow, name)
 
     def _with_factors(self, fluxes: list[Flux], flow: Flow, name: str) -> list[Flux]:
         """Give each flux the forcing and the feedback of its group."""
@@ -142,11 +140,9 @@ class _Flattener:
             return None if flow.forcing is None else self._shared_rate(entry, label)
 
         def feedback_of(entry: Any, label: str) -> Feedback | None:
-            return (
-                None
-                if entry is None
-                else Feedback(entry, label, self.numbering.rows, self.compartments, self.groups)
-            )
+            if entry is None:
+                return None
+            return Feedback(entry, label, self.numbering.rows, self.compartments, self.groups)
 
         forcings = self._each(flow.forcing, f"the forcing of {name}", forcing_of)
         feedbacks = self._each(flow.feedback, f"the feedback of {name}", feedback_of)
@@ -320,12 +316,8 @@ class _Flattener:
                 rows = [infectivity]
                 mixing = np.eye(count) if contact is None else contact
             register = partial(self._infectivity, band)
-            table = np.array(
-                [
-                    list(map(register, states, self._rates_of(row, label), saturations))
-                    for row in rows
-                ]
-            )
+            rates = (self._rates_of(row, label) for row in rows)
+            table = np.array([list(map(register, states, own, saturations)) for own in rates])
             indices.append(table[..., 0].astype(int) + np.zeros((count, 1), dtype=int))
             weights.append(table[..., 1] * mixing)
         denominators = np.array(self._denominators(flow.among, name, band) * len(indices))
@@ -373,9 +365,8 @@ class _Flattener:
                     f"{self.groups.describe(f'the shares of {name}', k)} sum to {total:.10g}. They "
                     "must sum to 1; use the key None for a share that leaves the model."
                 )
-            targets.append(
-                tuple((states[c][k], shares[c][k] / total) for c in states if shares[c][k])
-            )
+            entered = (key for key in states if shares[key][k])
+            targets.append(tuple((states[key][k], shares[key][k] / total) for key in entered))
         return targets
 
     def _rates_of(self, value: Any, label: str, waiting_time: bool = False) -> list[Rate]:
@@ -414,7 +405,7 @@ class _Flattener:
         return [convert(entry, self.groups.describe(label, k)) for k, entry in enumerate(entries)]
 
 
-def _name_of(flow: Inflow | Death | Transition | Production | Infection | Move | Pulse) -> str:
+def _name_of(flow: _Movement) -> str:
     kind = type(flow).__name__
     if isinstance(flow, Inflow):
         return f"{kind}({flow.to!r})"

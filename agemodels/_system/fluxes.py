@@ -176,6 +176,11 @@ class Flux(NamedTuple):
         return self.is_infection or self.feedback is not None or self.forcing is not None
 
     @property
+    def may_act(self) -> bool:
+        """Whether its rate is not 0. An infection counts even so: it still has a force."""
+        return self.rate.constant != 0 or self.is_infection
+
+    @property
     def kept_targets(self) -> Targets:
         """Where people arrive with their age."""
         return self.targets if self.keep_age else ()

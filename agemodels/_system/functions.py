@@ -224,25 +224,6 @@ class Feedback:
         return f" at {', '.join(pairs)}" if pairs else ""
 
 
-class ScaledFeedback(Feedback):
-    """A constant times a feedback, or the constant alone. It stands in for a forcing."""
-
-    inner: Feedback | None
-
-    def __init__(
-        self, scale: float, inner: Feedback | None, rows: Sequence[str], groups: Groups
-    ) -> None:
-        self.scale, self.inner = scale, None
-        super().__init__(lambda sizes: scale, "a forcing", rows, (), groups)
-        self.inner = inner
-        if inner:
-            self.label, self.reads, self.seen = inner.label, inner.reads, inner.seen
-
-    def raw(self, sizes: Array) -> Array:
-        shape = (*sizes.shape[:-1], self._groups.count)
-        return self.scale * (self.inner.raw(sizes) if self.inner else np.ones(shape))
-
-
 @cache
 def trial_populations(states: int) -> Array:
     """(trial, state): nearly even populations of many sizes, and then some very uneven ones."""

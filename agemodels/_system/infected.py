@@ -46,7 +46,7 @@ class Roles:
         self.system, self._persistent = system, persistent
         # Imports may be cases or hosts, and make no one else either.
         everything = system.fluxes + [flux for flux in system.pulses if not flux.is_import]
-        self._fluxes = [f for f in everything if f.rate.constant != 0 or f.is_infection]
+        self._fluxes = [f for f in everything if f.may_act]
         self.generations = self._marked = [flux for flux in everything if flux.new_generation]
         self._breeders: set[int] = set()
         if not any(flux.targets for flux in self._marked):
@@ -128,7 +128,7 @@ class Roles:
         """In place of recruits, in a closed population: the susceptibles to whom people return."""
         hosts = set()
         for source in {flux.source for flux in self._marked if flux.moves_people and flux.targets}:
-            onward = descendants([source], edges)
+            onward = descendants([source], edges, barred=self.system.feeding)
             if onward.isdisjoint(self.births) and onward <= descendants([source], _reversed(edges)):
                 hosts.add(source)
         return frozenset(hosts)
@@ -162,9 +162,8 @@ class Roles:
     def _parents(self) -> StateSet:
         others = (self._triggers(f) or [f.source] for f in self.generations if not f.is_infection)
         marked_parents = frozenset[int]().union(*others)
-        upstream = descendants(
-            marked_parents.union(*self._infectors.values()), _reversed(self._edges)
-        )
+        everyone = marked_parents.union(*self._infectors.values())
+        upstream = descendants(everyone, _reversed(self._edges))
         # An `Infection` that returns people to the healthy, as peer pressure may, has no cases.
         harmless = descendants(self._recruits, self._edges) - upstream
         with_cases = (f for f in self._infections if any(to not in harmless for to, _ in f.targets))
@@ -275,20 +274,12 @@ class Roles:
         edges = self._plain_edges
         found = descendants([-1], edges) - {-1}
         found = found or descendants(self._closed_hosts(edges) or self._breeding_hosts(), edges)
-        regulated = [
-            f for f in self._fluxes if f.feedback and f.moves_people and not f.new_generation
-        ]
-        while (
-            onward := {
-                target
-                for flux in regulated
-                if flux.source in found and self._runs(flux, found)
-                for target, _ in flux.targets
-            }
-            - found
-        ):
+        moves = [f for f in self._fluxes if f.feedback and f.moves_people and not f.new_generation]
+        while True:
+            running = (f for f in moves if f.source in found and self._runs(f, found))
+            if (onward := {target for flux in running for target, _ in flux.targets}) <= found:
+                return found
             found |= descendants(onward, edges)
-        return found
 
     @cached_property
     def _healthy(self) -> set[int]:
@@ -332,10 +323,11 @@ def _infected(
     imported = leaks and healthy.intersection(plain) and hosts.difference(plain)
     if imported or not healthy & parents:
         return plain
-    while (
-        fresh := {to for by, source, to in routes if source in healthy and by & healthy} - healthy
-    ):
-        healthy |= descendants(fresh, edges)
+    while True:
+        entered = {to for by, source, to in routes if source in healthy and by & healthy}
+        if entered <= healthy:
+            break
+        healthy |= descendants(entered, edges)
     carriers = {source for by, source, _ in routes if by & healthy}
     others = births - healthy, (parents | carriers) - healthy
     return _between(*others, frozenset(healthy), edges) or plain

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from agemodels._language.forms import Array, is_number
-from agemodels._numerics.tolerances import SAME_POINT
+from agemodels._numerics.tolerances import GOLDEN_SECTION, SAME_POINT
 from agemodels._system.fluxes import Flux
 from agemodels._system.rates import FunctionRate, Scan
 from agemodels._system.system import System
@@ -23,7 +23,6 @@ _COARSE_PIECES, _FINE_PIECES, _SAMPLES_A_PIECE = 128, 8192, 10
 _SUDDEN = 1e-9  # a sixth difference, as a share of the peak, that no smooth forcing reaches
 _TOO_ROUGH = 1e-9  # the share of a forcing's integral that may be in doubt
 
-_UNROUND = 0.618034  # of the way through a gap: samples there stay clear of jumps at round times
 # How many samples are compared with the first period, and in which later periods. The dense ones
 # look for a burst that comes only in some periods, and the late ones for a slow drift.
 _COMPARED = {20_000: (1, 2, 3), 400: (*range(4, 13), 20, 37, 100)}
@@ -47,7 +46,8 @@ def scan_forcing(forcing: FunctionRate, start: float, span: float) -> Scan:
 def _sampling_grid(forcing: FunctionRate, start: float, span: float) -> Array:
     """The edges of pieces that are short wherever evenly spaced samples show a sudden change."""
     samples = _FINE_PIECES * _SAMPLES_A_PIECE
-    times = np.linspace(start + 0.38 * span / samples, start + span, samples, endpoint=False)
+    first = start + (1 - GOLDEN_SECTION) * span / samples
+    times = np.linspace(first, start + span, samples, endpoint=False)
     # In parts, since a function that fails at one time is called point by point for that part.
     values = np.concatenate([forcing.raw(part) for part in times.reshape(16, -1)])
     peak = np.abs(values).max(initial=0.0, where=np.isfinite(values))
@@ -163,9 +163,9 @@ def _is_whole(count: float) -> bool:
 
 def _check_forcing(forcing: FunctionRate, period: float) -> None:
     edges = np.concatenate([[0.0], forcing.breaks, forcing.breaks[-1:] + period])
-    declared = edges[:-1] + _UNROUND * np.diff(edges)
+    declared = edges[:-1] + GOLDEN_SECTION * np.diff(edges)
     sampled = [
-        period * np.add.outer(later, (np.arange(count) + _UNROUND) / count).ravel()
+        period * np.add.outer(later, (np.arange(count) + GOLDEN_SECTION) / count).ravel()
         for count, later in _COMPARED.items()
     ]
     times = np.concatenate([*sampled, declared, declared + period])

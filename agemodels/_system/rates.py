@@ -184,9 +184,9 @@ class FunctionRate(Rate):
     def __call__(self, ages: Array) -> Array:
         """The values, with 0 for invalid ones: `scan` reports those, where they matter."""
         values = self.raw(ages)
-        return (
-            np.where((values >= 0) & (values < _OVERFLOW), values, 0.0) if self.opaque else values
-        )
+        if self.opaque:
+            return np.where((values >= 0) & (values < _OVERFLOW), values, 0.0)
+        return values
 
     def cumulative(self, ages: Array) -> Array:
         if self.opaque:

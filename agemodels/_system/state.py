@@ -234,10 +234,7 @@ def density_profile(value: Any, label: str) -> tuple[float, Profile]:
         # An overflow in the user's formula is harmless once the density has died away.
         if scan.undefined and (count == 0 or scan.undefined[0] <= end * MARGIN):
             raise infinite if scan.undefined[1] > 0 and end > 100 else rate.refuse(scan.undefined)
-        if (
-            scan.undefined
-            and not rate(np.array([0.999, 0.5]) * scan.undefined[0]).max() < _NEGLIGIBLE_MASS
-        ):
+        if scan.undefined and not _has_died_away(rate, scan.undefined[0]):
             raise rate.refuse(scan.undefined)
         if scan.error > TOO_ROUGH or (reach >= _LAST_REACH and end > reach / 4):
             raise infinite
@@ -251,3 +248,8 @@ def density_profile(value: Any, label: str) -> tuple[float, Profile]:
     points, weights = gauss_points(edges[: count + 1])
     size = float(np.sum(rate(points) * weights))
     return size, Profile(rate, kept, breaks=scan.breaks[scan.breaks <= end])
+
+
+def _has_died_away(density: Rate, age: float) -> bool:
+    """Whether it is negligible just before this age, and at half of it."""
+    return bool(density(age * np.array([0.999, 0.5])).max() < _NEGLIGIBLE_MASS)

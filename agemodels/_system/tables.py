@@ -235,10 +235,8 @@ class RateTable(NamedTuple):
         """(rate, ...): the integrals from 0 to `ages` (...). They match the series to round-off."""
         inside = np.minimum(ages, self.edges[-1])
         totals = np.multiply.outer(self.beyond, ages - inside)
-        for total, series in zip(
-            totals[:, None], self.series if self.series.size else (), strict=False
-        ):
-            total += Curve(self.edges, series).integral(inside)
+        for k in range(len(self.series) if self.series.size else 0):
+            totals[k] += Curve(self.edges, self.series[k]).integral(inside)
         return totals
 
 

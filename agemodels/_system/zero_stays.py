@@ -62,9 +62,8 @@ class ZeroStays:
             if flux.rate.end == 0:
                 # The state stays empty. Any deadline keeps it from adding a root, or a trap.
                 if flux.source not in on_clocks:
-                    found.append(
-                        flux._replace(rate=FixedRate(_ANY_AGE, flux.rate.label), targets=())
-                    )
+                    deadline = FixedRate(_ANY_AGE, flux.rate.label)
+                    found.append(flux._replace(rate=deadline, targets=()))
             elif flux.keep_age or not any(target in self.exits for target, _ in flux.targets):
                 found.append(flux)
             else:

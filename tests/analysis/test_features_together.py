@@ -230,3 +230,39 @@ def test_a_pulse_cannot_read_a_total_by_age_just_as_its_people_move():
 def test_a_stay_of_no_length_that_nobody_enters_is_still_a_flow():
     model = Model(list("ABC"), [Transition("A", "B", Fixed(0)), Transition("B", "C", 1)])
     assert model.simulate({"A": 1}, [0, 1]).cumulative("A", "B").tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("death", [0.1, 0.01, 0])
+@pytest.mark.parametrize("age", [1, 2.6])
+def test_seasonal_vaccination_that_depends_on_age(death, age):
+    """With one exponential stay, the growth rate follows from the mean of the susceptibles."""
+    uptake = Piecewise([0, age, np.inf], [0.2, 0.4])
+    flows = [Transition("S", "V", uptake, forcing=lambda t: 1 + 0.4 * np.cos(np.pi * t))]
+    flows += [Transition("V", "S", 0.24), Transition("I", "S", 1), Infection("S", "I", {"I": 3})]
+    model = Model(list("SVI"), flows + [Inflow("S", death), Death(death)] * bool(death))
+    mean = model.simulate({"S": 1}, 100 + np.arange(400) / 200, rtol=1e-10)["S"].mean()
+    rate = model.growth_rate(period=2, population=None if death else {"S": 1})
+    assert rate == pytest.approx(3 * mean - 1 - death, abs=1e-7)
+
+
+def test_a_total_changes_nothing_in_a_closed_population():
+    """Without cases, S = 5/8 and V = 3/8. Those in R are infected again at the rate 0.3 V."""
+    flows = [Transition(name, "S", 0.25) for name in "VIR"]
+    flows += [Transition("S", "V", 0.15), Transition("I", "R", 1), Infection("S", "I", {"I": 3})]
+    flows += [Infection("R", "I", {"V": 0.3}), am.Total("N", {"S": 1})]
+    again = 0.3 * 3 / 8
+    r0 = 3 * 5 / 8 / 1.25 + again / (0.25 + again) / 1.25
+    assert Model(list("SVIR"), flows).r0(population={"S": 1}) == pytest.approx(r0, 1e-9)
+
+
+@pytest.mark.parametrize("back", [Piecewise([1, 3], [0.3]), 0.3])
+def test_stability_where_the_old_of_one_patch_leave_only_by_travel(back):
+    flows = [
+        Transition("S", "V", [lambda a: 0.2 * a * np.exp(-a), 0.3]),
+        Transition("V", "S", 0.36),
+    ]
+    flows += [Move([[0, back], [0.5, 0]], of="S"), Infection("S", "I", {"I": 3})]
+    model = Model(list("SVI"), [*flows, Transition("I", "S", 1)], groups=2)
+    state = model.disease_free(population={"S": 1})
+    assert not state.stable
+    assert state.eigenvalues(1)[0] == pytest.approx(3 * state["S"].max() - 1, 1e-8)

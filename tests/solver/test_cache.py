@@ -36,7 +36,7 @@ PROGRAM = (
 def installed(tmp_path):
     folder = Path(jit.__file__).parent
     (copy := tmp_path / folder.relative_to(PACKAGE.parent)).mkdir(parents=True)
-    for name in ("__init__.py", "jit.py", "cache.py", "status.py"):
+    for name in ("__init__.py", "jit.py", "cache.py", "progress.py"):
         shutil.copy(folder / name, copy)
     for name, text in FILES.items():
         (tmp_path / "agemodels" / name).write_text(text)

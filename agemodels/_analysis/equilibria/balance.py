@@ -127,13 +127,10 @@ class Balance:
         if not (may_stay or links.producing.any() or matrix.sum(axis=0).max() > 1 - CONSERVED):
             return
         edges, recruited = np.nonzero(matrix.T > 0), np.zeros(network.size, dtype=bool)
-        recruited[
-            links.target[(links.source < 0) & (with_one(self._typical)[links.component] > 0)]
-        ] = True
+        inflows = (links.source < 0) & (with_one(self._typical)[links.component] > 0)
+        recruited[links.target[inflows]] = True
         fed = reached(recruited, *edges)
-        visited = (
-            occupied if self.people is None else reached(occupied | self.people.may_visit(), *edges)
-        )
+        visited = reached(occupied | self.people.may_visit(), *edges) if self.people else occupied
         births, transitions = np.zeros(matrix.shape, dtype=bool), network.transitions
         producing = links.producing[transitions.link]
         births[transitions.target[producing], transitions.source[producing]] = True
@@ -220,9 +217,8 @@ class Balance:
         balanced = solved & ~self.unknown_births  # The others have an equation of their own.
         balanced[[states[0] for states in self.closed]] = False
         target, source = network.transitions[:2]
-        return _Blocks(
-            stacks, np.flatnonzero(balanced[target] & solved[source]), row, column, length
-        )
+        terms = np.flatnonzero(balanced[target] & solved[source])
+        return _Blocks(stacks, terms, row, column, length)
 
     def steady_state(self, environment: Array, births: Array) -> tuple[Array, Array, Array]:
         """The entries, lifetimes and integrals, each (trial, row, ...). NaN if there is none.
@@ -239,9 +235,8 @@ class Balance:
 
         def refined(entries: Array, rows: slice) -> Array:
             integrals = network.integrals(lifetimes[:, rows], entries) + old[:, rows]
-            defect = (
-                self.placed.supply + network.arrivals(environment[:, rows], integrals) - entries
-            )
+            arrivals = network.arrivals(environment[:, rows], integrals)
+            defect = self.placed.supply + arrivals - entries
             defect[..., self.unknown_births] = births[:, rows] - entries[..., self.unknown_births]
             for states in self.closed:
                 total = (stays[:, rows][..., states] * entries[..., states]).sum(axis=-1)
@@ -335,9 +330,8 @@ class Balance:
             failed = ~np.isfinite(integrals.sum(axis=-1))
             entries[failed], integrals[failed] = 0.0, 0.0
             infectiousness = coupling.infectiousness(environment, entries, integrals)
-            exerted = coupling.environment(
-                integrals, infectiousness, environment[..., network.forces :]
-            )
+            factors = environment[..., network.forces :]
+            exerted = coupling.environment(integrals, infectiousness, factors)
             born = network.arrivals(environment, integrals) if births.size else entries
             residual = self.pack(exerted, born, integrals[..., network.size_kernel]) - logs
         residual[failed] = np.nan

@@ -16,7 +16,7 @@ import numpy as np
 
 from agemodels._analysis.network import Network
 from agemodels._language.forms import Array
-from agemodels._numerics.graphs import reached
+from agemodels._numerics.graphs import reached, strong_components
 from agemodels._numerics.matrices import solve_each, sum_by
 from agemodels._numerics.tolerances import ENDLESS, FOREVER
 from agemodels._system.state import State
@@ -145,6 +145,13 @@ def _moved(network: Network, environment: Array, integrals: Array) -> Array:
 def is_closed_class(matrix: Array, states: np.ndarray) -> bool:
     """Whether each entrant to some states is followed by just one more, under T = `matrix`."""
     return bool(np.all(np.abs(matrix[np.ix_(states, states)].sum(axis=0) - 1) < CONSERVED))
+
+
+def closed_classes(network: Network, matrix: Array, lifetimes: Array) -> list[np.ndarray]:
+    """The states of each closed class under T = `matrix`, and each absorbing state as one more."""
+    absorbing = network.mean_stays(lifetimes) > ENDLESS
+    classes = strong_components(matrix > 0)
+    return [own for own in classes if absorbing[own].all() or is_closed_class(matrix, own)]
 
 
 def needs_population(reason: str) -> ValueError:

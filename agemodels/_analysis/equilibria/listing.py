@@ -57,9 +57,9 @@ class _Listing:
             self.fault = unbounded(network, balance.growing)
         known = [state for states in self._found.values() for state in states]
         nearest = max(known, key=lambda state: state.sizes[occupied].sum(), default=None)
-        hint = (
-            balance.pack(nearest.environment, nearest.entries, nearest.sizes) if nearest else None
-        )
+        hint = None
+        if nearest:
+            hint = balance.pack(nearest.environment, nearest.entries, nearest.sizes)
         found = [SteadyState(balance, logs) for logs in solutions(balance, hint)]
         found = [state for state in found if state.exists]
         if not network.system.factors:

@@ -29,6 +29,12 @@ Equations = Callable[[Array], Array]
 _LOWEST_LEVEL = math.log(1e-14)  # a hazard this far below the slowest turnover is no infection
 _OVERWHELMING = 1e3  # a force of this many times the fastest turnover infects everyone at once
 _LOG_SIZES = (-16.0, 32.0)  # the least and the largest population that is tried: 1e-7 and 1e14
+_USUAL_LEVEL = -8.0  # Below this, the healthy hardly feel a force, and κ is nearly constant.
+_FINE_LEVELS, _COARSE_LEVELS = 0.25, 5.0  # the gaps in a cheap scan, and in the flat part of a dear
+_LEAST_START = -6.0  # the level of the weakest force from which Newton's method is started
+_CHEAP_UNKNOWNS = 4  # With more, each point of a scan costs as much as a start of Newton's method.
+_STARTS_TIMES_UNKNOWNS, _FEWEST_STARTS = 400, 8  # so that the work hardly grows with the unknowns
+_DEARER_ON_A_CLOCK = 12  # how many times more a trial costs on a shared clock
 _NOISE = 1e-12  # in a residual. A curve that stays this close to 0 does not cross it
 _SOLVED = 1e-8  # a larger residual at the end of a bracket is a jump, and no root
 _SAME_SOLUTION = 1e-6  # the distance below which two ends of Newton's method are one
@@ -87,24 +93,26 @@ def _one_pressure(balance: Balance) -> bool:
 def _levels(balance: Balance, exerted: float, highest: float) -> Array:
     """The levels to scan. If each is dear, they thin out far from those that are `exerted`."""
     count = sum(balance.counts)
-    if count <= 4 and not balance.network.shared:
-        return np.arange(_LOWEST_LEVEL, highest, 0.25)
-    low, high = np.arange(_LOWEST_LEVEL, -9, 5.0), np.arange(exerted + 3, highest, 3.0)
-    return np.concatenate([low, np.arange(-8, exerted + 2, 0.5 if count == 1 else 1.0), high])
+    if count <= _CHEAP_UNKNOWNS and not balance.network.shared:
+        return np.arange(_LOWEST_LEVEL, highest, _FINE_LEVELS)
+    low = np.arange(_LOWEST_LEVEL, _USUAL_LEVEL - 1, _COARSE_LEVELS)
+    usual = np.arange(_USUAL_LEVEL, exerted + 2, 0.5 if count == 1 else 1.0)
+    return np.concatenate([low, usual, np.arange(exerted + 3, highest, 3.0)])
 
 
 def _scattered_starts(balance: Balance, origin: Array, top: float, hint: Array | None) -> Array:
     """(start, unknown). There are fewer where each costs more."""
     (forces, births, sizes), random = balance.counts, np.random.default_rng(0)
-    count = max(8, 400 // len(origin))
+    count = max(_FEWEST_STARTS, _STARTS_TIMES_UNKNOWNS // len(origin))
     if balance.network.shared:
-        count = max(3 + 9 * bool(births), count // 12)
+        count = max(12 if births else 3, count // _DEARER_ON_A_CLOCK)
     starts = np.tile(origin, (count, 1))
-    starts[:, :forces] += random.uniform(-6, top, (count, forces))
+    starts[:, :forces] += random.uniform(_LEAST_START, top, (count, forces))
     if not births + sizes:
         return starts
     # Half have all forces at one level, and most have sizes a little below those of the hint.
-    starts[::2, :forces] = origin[:forces] + np.linspace(-6, top / 2, len(starts[::2]))[:, None]
+    levels = np.linspace(_LEAST_START, top / 2, len(starts[::2]))
+    starts[::2, :forces] = origin[:forces] + levels[:, None]
     starts[:, forces:] = random.permutation(np.linspace(*_LOG_SIZES, count))[:, None]
     if hint is not None and (known := hint[forces:] > SOMEBODY).any():
         near = np.arange(count) % 4 < 3
@@ -143,7 +151,7 @@ class _LevelScan:
 
     def __init__(self, balance: Balance, origin: Array) -> None:
         self.balance, self.origin, self.count = balance, origin, len(origin)
-        self.dear = self.count > 4 or (self.count > 1 and bool(balance.network.shared))
+        self.dear = self.count > (1 if balance.network.shared else _CHEAP_UNKNOWNS)
         # A force from outside or from the healthy does not rise and fall with the others.
         contagious = ~balance.support.background[balance.unknown_forces]
         self.scaled = np.zeros(self.count, dtype=bool)
@@ -202,12 +210,10 @@ class _LevelScan:
                     found.append(logs)
                     continue
             try:
-                point = point_at(
-                    optimize.brentq(lambda x: point_at(x)[-2], low, high, xtol=_NOISE / 100)
-                )
+                level = optimize.brentq(lambda x: point_at(x)[-2], low, high, xtol=_NOISE / 100)
             except ValueError:  # The proportions jump here. The scattered starts take over.
                 continue
-            if abs(point[-2]) < _SOLVED:
+            if abs((point := point_at(level))[-2]) < _SOLVED:
                 found.append(self._logs(point))
         return found
 
@@ -245,9 +251,8 @@ def newton(
     nudges = _NUDGE * np.eye(count + 1, starts.shape[1], -1)
     may_vanish = np.pad(balance.may_vanish, (0, count - len(balance.may_vanish)))
     jacobians, steps = np.zeros((len(points), count, count)), np.zeros((len(points), count))
-    lengths, norms = np.full(
-        (2, len(points)), math.inf
-    )  # of the last full step, and of its residual
+    # Of each start's last full step, and of the residual before it
+    lengths, norms = np.full((2, len(points)), math.inf)
     retreats = np.zeros(len(points), dtype=int)
     for _ in range(_MOST_STEPS):
         bounded = np.abs(points[:, :count]).max(axis=1) < _DIVERGED
@@ -258,6 +263,7 @@ def newton(
         parts = np.array_split(busy, min(len(busy), 1 + entries // _MOST_ENTRIES))
         values = np.concatenate([equations(points[part, None] + nudges) for part in parts])
         residuals, norm = values[:, 0], np.linalg.norm(values[:, 0], axis=1)
+        # An unknown that comes from 0, or goes there, has no useful slope. It takes its image.
         leaps = np.where((np.abs(residuals) > _LEAP) & may_vanish, residuals, 0.0)
         leaping = leaps.any(axis=1)
         worse = ~(norm < np.maximum(norms[busy], _AT_NOISE)) & ~leaping
@@ -270,6 +276,7 @@ def newton(
         retreats[back] += 1
         points[back[~hopeful | (retreats[back] > _MOST_RETREATS)]] = np.nan
 
+        # The others take a Newton step, cut to the longest that is allowed.
         jacobians[on] = (values[~worse, 1:] - values[~worse, :1]).transpose(0, 2, 1) / _NUDGE
         step = solve_each(jacobians[on], -residuals[~worse, :, None])[..., 0]
         lengths[on], norms[on] = np.abs(step).max(axis=1), norm[~worse]

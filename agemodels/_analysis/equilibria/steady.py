@@ -74,9 +74,8 @@ class SteadyState:
             states, _, components, survival = self.network.clock(state)
             # Where age does not matter, the entries count those who keep their age too.
             entries = self._newborn if self.network.system.stays[state].clock else self.entries
-            found = survival.profiles(
-                self.environment[components], entries[states], self.sizes[states]
-            )
+            environment = self.environment[components]
+            found = survival.profiles(environment, entries[states], self.sizes[states])
             self._profiles.update(zip(states.tolist(), found, strict=True))
         return self._profiles[state]
 
@@ -125,9 +124,8 @@ class SteadyState:
             absorbing += clock.survival.absorbing_classes(self.environment[clock.components])
         closed = {int(states[0]) for states in self.balance.closed}
         matrix = network.transition_matrix(self.environment, self.lifetimes)
-        barren = (self.sizes == 0) & ~np.isin(
-            np.arange(network.size), links.target[links.producing]
-        )
+        barren = self.sizes == 0
+        barren[links.target[links.producing]] = False
         for states in strong_components((matrix > 0) & barren & barren[:, None]):
             if is_closed_class(matrix, states):  # empty, and with no way out
                 closed.add(int(states[0]))
@@ -157,9 +155,8 @@ class SteadyState:
             free, links = np.append(among, True)[self.matrix.states], self.network.links
             # Those who keep their age come by no entry: the force that brings them must be held.
             idle = with_one(self.environment)[links.component] == 0
-            free[self.network.size + links.component[links.inner & ~among[links.target] & idle]] = (
-                False
-            )
+            held = links.component[links.inner & ~among[links.target] & idle]
+            free[self.network.size + held] = False
             spectrum = Spectrum(self.matrix.within(np.flatnonzero(free)), *self.rates)
         floor = _NEAR_AXIS * self.rates[0] if near_axis else -np.inf
         roots = spectrum.rightmost(count + self.conserved, floor)

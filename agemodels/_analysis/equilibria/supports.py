@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from agemodels._analysis.equilibria.balance import Balance, Support
-from agemodels._analysis.equilibria.closed import People, is_closed_class, needs_population
+from agemodels._analysis.equilibria.closed import People, closed_classes, needs_population
 from agemodels._analysis.network import REPLACEMENT, Network
-from agemodels._numerics.graphs import component_labels, reached, strong_components
+from agemodels._numerics.graphs import component_labels, reached
 from agemodels._numerics.matrices import sum_by, with_one
 from agemodels._numerics.tolerances import ENDLESS
 
@@ -59,11 +59,9 @@ class Supports:
         environment = network.without_infection(network.coupling.typical_factors())
         lifetimes = network.lifetimes(environment)
         matrix = network.transition_matrix(environment, lifetimes)
-        absorbing = network.mean_stays(lifetimes) > ENDLESS
-        if not absorbing.any() and matrix.sum(axis=0).max() < REPLACEMENT:
+        if lifetimes.max() <= ENDLESS and matrix.sum(axis=0).max() < REPLACEMENT:
             return
-        classes = strong_components(matrix > 0)
-        closed = [own for own in classes if is_closed_class(matrix, own) or absorbing[own].all()]
+        closed = closed_classes(network, matrix, lifetimes)
         sources[np.concatenate([[], *closed]).astype(int)] = False
         sources[recruited] = True
         fed = self._downstream(sources, links.source >= 0)

@@ -7,12 +7,9 @@ averaged network itself is right only where no season reaches. Elsewhere it supp
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
-from agemodels._analysis.network import Network
+from agemodels._analysis.forcing import ForcingFactor, Season, unforced_network
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import (
     TO_COEFFICIENTS,
@@ -22,9 +19,7 @@ from agemodels._numerics.polynomials import (
     locate,
     with_edges,
 )
-from agemodels._system.fluxes import Factor, Flux
-from agemodels._system.functions import Feedback, ScaledFeedback
-from agemodels._system.infected import Roles
+from agemodels._system.fluxes import UNIT, Flux
 from agemodels._system.periods import scan_forcing
 from agemodels._system.rates import FunctionRate, Rate
 from agemodels._system.system import System
@@ -34,20 +29,6 @@ TOO_FINE = "a period holds too many generations, pulses or jumps of the forcing"
 _LARGEST_SHARE = 0.999  # that is averaged: a pulse that takes everyone has an infinite hazard
 _CONSTANT = 1e-13  # a forcing whose swing is this share of its mean has only round-off
 _MISFIT, _NOISE = 1e-8, 1e-13  # in a forcing on one panel, as shares of its value and of its peak
-
-
-class Season(NamedTuple):
-    """A component is its average times `forcing`/`mean`. A pulse acts only at its `times`."""
-
-    forcing: Rate | None
-    mean: float
-    flow: int = -1
-    times: tuple[float, ...] = ()
-
-    def scale(self, times: Array) -> Array:
-        """What multiplies the component of the averaged model."""
-        values = self.forcing(times) if self.forcing else np.ones(times.shape)
-        return values / self.mean if self.mean else 0 * values
 
 
 class AveragedModel:
@@ -66,79 +47,57 @@ class AveragedModel:
 
     def __init__(self, system: System, period: float) -> None:
         self.period, self.edges, self._system = period, np.array([0.0, period]), system
-        self._means: dict[Rate, tuple[float, bool]] = {}
-        self._scaled: dict[tuple[Season, Feedback | None], Feedback] = {}
-        self._season_of: dict[Feedback, Season] = {}
-        fluxes = [self._averaged(flux) for flux in system.fluxes + system.pulses]
-        averaged = replace(system, fluxes=fluxes, pulses=[])
-        self.network = network = Network(averaged)
-        # Who is infected is read off the true flows: a forcing is no feedback that cases set off.
-        network.roles = Roles(system, network.persistent)
-        self.seasons = {
-            component: self._season_of[flux.feedback.function]
-            for flux, component in network.modulation
-            if flux.feedback and flux.feedback.function in self._season_of
-        }
-        self.pulsed = np.zeros(network.components, dtype=bool)
-        self.pulsed[[component for component, season in self.seasons.items() if season.times]] = (
-            True
-        )
+        self._forcings: dict[Rate, Season] = {}
+        fluxes = system.fluxes + system.pulses
+        self.network = unforced_network(system, [(flux, self._season(flux)) for flux in fluxes])
+        self.seasons: dict[int, Season] = {}
+        self.pulsed = np.zeros(self.network.components, dtype=bool)
+        for flux, component in self.network.modulation:
+            factor = flux.feedback and flux.feedback.function
+            if isinstance(factor, ForcingFactor) and factor.season.varies:
+                self.seasons[component] = factor.season
+                self.pulsed[component] = bool(factor.season.times)
 
-    def _averaged(self, flux: Flux) -> Flux:
-        if flux.is_import:
-            raise ValueError(
-                f"period= does not cover {self._system.names[flux.flow]}, which imports people. If "
-                "they are cases, build the model without it. If they are hosts, write it as an "
-                "Inflow with forcing=, or simulate it and read run.rt()."
-            )
-        if flux.schedule:
-            season = self._season_of_pulse(flux)
-            flux, varies = flux._replace(kind="transition", schedule=None), True
-        elif flux.forcing:
-            mean, varies = self._mean(flux.forcing)
-            season = Season(flux.forcing, mean)
-        else:
-            return flux
-        inner = flux.feedback.function if flux.feedback else None
-        if (season, inner) not in self._scaled:
-            rows, groups = self._system.rows, self._system.groups
-            self._scaled[season, inner] = ScaledFeedback(season.mean, inner, rows, groups)
-        function = self._scaled[season, inner]
-        if varies:
-            self._season_of[function] = season
-        return flux._replace(
-            forcing=None, feedback=Factor(function, flux.feedback.group if flux.feedback else 0)
-        )
+    def _season(self, flux: Flux) -> Season | None:
+        if flux.is_pulse:
+            return self._season_of_pulse(flux)
+        if flux.forcing and flux.forcing not in self._forcings:
+            self._forcings[flux.forcing] = self._season_of_forcing(flux.forcing)
+        return self._forcings[flux.forcing] if flux.forcing else None
 
     def _season_of_pulse(self, flux: Flux) -> Season:
         """Its mean is that of the steady hazard that spares as many people in a period."""
         assert flux.schedule is not None and flux.schedule.every is not None
+        name, forcing = self._system.names[flux.flow], flux.forcing or UNIT
+        if flux.is_import:
+            raise ValueError(
+                f"period= does not cover {name}, which imports people. If they are cases, build "
+                "the model without it. If they are hosts, write it as an Inflow with forcing=, or "
+                "simulate it and read run.rt()."
+            )
         if not (share := flux.coefficient):
-            return Season(None, 0.0)
+            return Season(UNIT, 0.0)
         if (count := round(self.period / flux.schedule.every)) > MOST_INSTANTS:
             raise ValueError(
-                f"the seasons could not be resolved: {TOO_FINE}. {self._system.names[flux.flow]} "
-                f"comes {count:,} times in one. Give a shorter period if there is one, write it "
-                "as a Transition, or simulate the model instead."
+                f"the seasons could not be resolved: {TOO_FINE}. {name} comes {count:,} times in "
+                "one. Give a shorter period if there is one, write it as a Transition, or "
+                "simulate the model instead."
             )
         times = np.arange(count) * (self.period / count)
         # The first pulse comes after one interval, so that at phase 0 is read a period on.
-        factors = [flux.forcing.at_time(t or self.period) if flux.forcing else 1 for t in times]
-        hazard = -np.log1p(-np.minimum(share * np.array(factors), _LARGEST_SHARE)).sum()
-        return Season(flux.forcing, float(hazard) / self.period / share, flux.flow, tuple(times))
+        shares = share * np.array([forcing.at_time(time or self.period) for time in times])
+        hazard = -float(np.log1p(-np.minimum(shares, _LARGEST_SHARE)).sum()) / self.period
+        return Season(forcing, hazard / share, flow=flux.flow, times=tuple(times))
 
-    def _mean(self, forcing: Rate) -> tuple[float, bool]:
-        """The average of a forcing, and whether it ever differs from that."""
+    def _season_of_forcing(self, forcing: Rate) -> Season:
         if not isinstance(forcing, FunctionRate):
-            return forcing.at_time(0.0), False
-        if forcing not in self._means:
-            scan = scan_forcing(forcing, 0.0, self.period)
-            series = scan.curve.coefficients
-            mean = float(series[:, 0] @ np.diff(scan.curve.edges)) / self.period
-            varies = max(np.ptp(series[:, 0]), np.abs(series[:, 1:]).max()) > _CONSTANT * mean
-            self._means[forcing] = mean, bool(varies)
-            self.edges = with_edges(self.edges, _needed_edges(scan.curve))
-        return self._means[forcing]
+            return Season(forcing, forcing.at_time(0.0), varies=False)
+        curve = scan_forcing(forcing, 0.0, self.period).curve
+        self.edges = with_edges(self.edges, _needed_edges(curve))
+        levels = curve.coefficients[:, 0]
+        mean = float(levels @ np.diff(curve.edges)) / self.period
+        swing = max(np.ptp(levels), np.abs(curve.coefficients[:, 1:]).max())
+        return Season(forcing, mean, varies=bool(swing > _CONSTANT * mean))
 
 
 def _needed_edges(curve: Curve) -> Array:

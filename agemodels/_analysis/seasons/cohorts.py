@@ -25,11 +25,15 @@ from agemodels._language.forms import Array
 from agemodels._numerics.matrices import sum_by
 from agemodels._numerics.polynomials import TO_COEFFICIENTS, WEIGHTS, evaluate, locate, with_edges
 from agemodels._numerics.progress import tick
-from agemodels._numerics.tolerances import SAME_POINT, TINY
+from agemodels._numerics.tolerances import DEEPEST_HAZARD, SAME_POINT, TINY
 
 _RULE = gauss_rule(12)
 _HAZARD_PER_PIECE = 6.0  # that rule integrates a fall by exp(−6) to round-off
-_DEEPEST = 700.0  # a cumulative hazard a little short of underflow
+# The most that the seasons may take off a cumulative hazard before the product overflows, and that
+# from which the kernel under the mean hazard underflows. Hardly anyone may be left by then.
+_MOST_RELIEF, _UNDERFLOWING_RELIEF, _HAZARD_BY_THEN = 630.0, 560.0, 25.0
+_MOST_BREAKS = 4  # in age, that each cut the times of entry. Of more, only the last does
+_SETTLING = np.array([3.0, 9.0, 25.0])  # stays before a panel's end, at which those times are cut
 _NEGLIGIBLE_HAZARD = 38.0  # a piece that holds exp(−38) of a kernel's largest adds nothing to it
 _EVERYONE = 1 - 1e-15  # a pulse that takes this share leaves only round-off
 _STEADY = 1e-14  # a relative swing in a hazard that is only round-off
@@ -90,9 +94,8 @@ class Cohorts:
             deadline=stay.deadline[kernels],
             beyond=stay.beyond[kernels],
         )
-        self._transfer = Transfer(
-            survival, means, means, np.ones(1, bool), [entrant(0, 0, 1)], 1, kernels
-        )
+        everyone = np.ones(1, dtype=bool)
+        self._transfer = Transfer(survival, means, means, everyone, [entrant(0, 0, 1)], 1, kernels)
         self._series = (stay.weights * stay.staying) @ TO_COEFFICIENTS
         modulated = [(own.rate, own.component) for own in survival.exits if own.component >= 0]
         swings = environment[flowing] - means
@@ -102,9 +105,8 @@ class Cohorts:
             if np.abs(swings[:, k]).max() > _STEADY * means[k]
         ]
         pulses = environment[flowing.stop :]
-        shares = sum(
-            (pulses[:, k] * (r.constant or 0.0) for r, k in modulated), np.zeros(len(pulses))
-        )
+        taken = (pulses[:, k] * (rate.constant or 0.0) for rate, k in modulated)
+        shares = sum(taken, np.zeros(len(pulses)))
         spared = np.where(shares < _EVERYONE, 1 - shares, TINY)
         self._log_spared = np.append(0.0, np.cumsum(np.log(spared)))
         self.emptied = bool((shares >= _EVERYONE).any())
@@ -162,9 +164,9 @@ class Cohorts:
     def _births(self) -> _Births:
         """Quadrature over the time of entry. It is cut where a break in age meets a panel's end."""
         grid, period = self.grid, self.period
-        lags = self.breaks % period if len(self.breaks) <= 4 else self.breaks[-1:] % period
+        lags = (self.breaks if len(self.breaks) <= _MOST_BREAKS else self.breaks[-1:]) % period
         if self._time_scale < (widest := np.diff(grid.edges).max()):
-            lags = np.append(lags, self._time_scale * np.array([3.0, 9.0, 25.0]))
+            lags = np.append(lags, self._time_scale * _SETTLING)
             lags = lags[(lags < widest) | np.isin(lags, self.breaks % period)]
         edges = with_edges(grid.edges, np.subtract.outer(grid.edges, lags).ravel() % period)
         edges = edges[np.append(True, np.diff(edges) > SAME_TIME * period)]
@@ -196,7 +198,7 @@ class Cohorts:
             if not self._swings:
                 return np.zeros(ages.shape)
             found = [np.interp(*parts) for parts in zip(ages, segments.cuts, at_cuts, strict=True)]
-            return -np.maximum(found, -0.9 * _DEEPEST)
+            return -np.maximum(found, -_MOST_RELIEF)
 
         pulses, periods = np.arange(len(grid.instants.times)), round(folded.edges[-1] / self.period)
         for turn in range(periods + 1 if pulses.size else 0):
@@ -209,9 +211,8 @@ class Cohorts:
             integrals[..., grid.flowing.stop :][:, due] += sizes
         if self.stay.deadline.any():
             left = folded.last * np.exp(escaped(np.full((len(births.times), 1), folded.deadline)))
-            integrals += (
-                self.stay.deadline[:, None, None] * left * self._landing(births, folded.deadline)
-            )
+            landing = left * self._landing(births, folded.deadline)
+            integrals += self.stay.deadline[:, None, None] * landing
         return integrals
 
     def _segments(self, births: _Births, folded: _Folded, series: Array) -> _Segments:
@@ -240,15 +241,14 @@ class Cohorts:
         ages = segments.middle[:, None] + half * _RULE.nodes
         excess, at_cuts = np.zeros(ages.shape), np.zeros(cuts.shape)
         for rate, _, swing in self._swings:
-            excess += (
-                rate(ages) * (segments.in_time @ swing[segments.panel, :, None])[..., 0] * half
-            )
+            in_time = (segments.in_time @ swing[segments.panel, :, None])[..., 0]
+            excess += rate(ages) * in_time * half
         at_cuts[segments.birth, segments.rank + 1] = excess @ _RULE.weights
         at_cuts = np.cumsum(at_cuts, axis=1)
         # The kernels under the mean hazard underflow, though a mild season leaves people alive.
-        if (deep := at_cuts < -0.8 * _DEEPEST).any():
+        if (deep := at_cuts < -_UNDERFLOWING_RELIEF).any():
             average = sum(mean * rate.cumulative(cuts[deep]) for rate, mean, _ in self._swings)
-            if (average + at_cuts[deep]).min() < 25:
+            if (average + at_cuts[deep]).min() < _HAZARD_BY_THEN:
                 raise Unfollowable(
                     "ends very fast in some seasons, and hardly at all in others. Soften that"
                 )
@@ -266,16 +266,13 @@ class Cohorts:
         """(kernel, birth, flowing node): each kernel's moments in time, summed over each panel."""
         grid, count = self.grid, len(births.times)
         at_start = segments.log_spared - at_cuts[segments.birth, segments.rank]
-        logs = np.minimum(at_start[:, None] - within, 0.9 * _DEEPEST)
+        logs = np.minimum(at_start[:, None] - within, _MOST_RELIEF)
         weights = np.exp(logs) * segments.half[:, None] * _RULE.weights
         piece, in_age = _basis_on(folded.edges, segments.middle, segments.half, len(_RULE.nodes))
         values = (in_age @ series.transpose(1, 2, 0)[piece]) * weights[..., None]
-        moments = (values.swapaxes(1, 2) @ segments.in_time).transpose(
-            1, 2, 0
-        )  # kernel, term, segment
-        by_panel = sum_by(
-            segments.birth * grid.panels + segments.panel, moments, count * grid.panels
-        )
+        moments = values.swapaxes(1, 2) @ segments.in_time  # segment, kernel, term
+        place = segments.birth * grid.panels + segments.panel
+        by_panel = sum_by(place, moments.transpose(1, 2, 0), count * grid.panels)
         return (by_panel.swapaxes(1, 2) @ grid.rule.to_series.T).reshape(len(series), count, -1)
 
     def _landing(self, births: _Births, age: float) -> Array:
@@ -317,17 +314,17 @@ class _Folded:
         count = int(np.searchsorted(stay.edges, needed + period * cohorts.is_cut_off))
         edges = stay.edges[: count + 1]
         self.end = end = float(edges[-1])
+        # A seasonal hazard that varies with age repeats only beyond the table: fold from there.
         ageing = any(rate.constant is None for rate, _, _ in cohorts._swings)
         self.start = start = period * math.ceil(end / period) * ageing
         self.turns = math.ceil((end - start) / period) + 1
-        even = np.linspace(
-            0, start + period, 2 + int(abs(z) * (start + period) / _HAZARD_PER_PIECE)
-        )
+        discount = abs(z) * (start + period)
+        even = np.linspace(0, start + period, 2 + int(discount / _HAZARD_PER_PIECE))
         if stay.decay and stay.beyond.any():
-            span = min(start + period - end * ageing, _DEEPEST / stay.decay)
+            span = min(start + period - end * ageing, DEEPEST_HAZARD / stay.decay)
             step = _HAZARD_PER_PIECE / (stay.decay + abs(z))
             edges = np.append(edges, end + np.arange(0, span, step))
-        grid = with_edges(even, edges if ageing else edges % period)
+        grid = with_edges(even, np.append(edges, start) if ageing else edges % period)
         self.edges = grid[np.append(True, np.diff(grid) > SAME_POINT * grid[1:])]
         self.edges[-1] = start + period
         if self.turns * len(self.edges) * len(_RULE.nodes) > _MOST_ENTRIES:
@@ -344,20 +341,19 @@ class _Folded:
         turns = np.arange(self.turns if self.end else 0)
         for part in np.array_split(turns, 1 + len(turns) * len(flat) // _ENTRIES_AT_ONCE):
             later = flat + period * part[:, None]
-            turn, point = np.nonzero(
-                (later + nudge < self.end) & (repeating | (part[:, None] == 0))
-            )
+            tabulated = later + nudge < self.end
+            turn, point = np.nonzero(tabulated & (repeating | (part[:, None] == 0)))
             piece, place = locate(stay.edges, later[turn, point])
             logs = stay.log_survival[piece] - self.rate * period * part[turn]
             scale = np.exp(logs - self.z * flat[point])
             values = np.array([evaluate(series, piece, place) for series in cohorts._series])
             total += sum_by(point, values * scale, len(flat))
+        # Beyond the table the rates are constant, and the periods add up as a geometric series.
         if stay.decay is not None and stay.beyond.any():
             first = np.ceil((self.end - nudge - flat) / period).clip(0) * period * repeating
             logs = stay.log_survival[-1] - stay.decay * (flat + first - self.end)
             logs = np.where(flat + first + nudge >= self.end, logs, -math.inf)
             repeats = np.where(repeating, -1 / math.expm1(-(stay.decay + self.rate) * period), 1.0)
-            total += (
-                stay.beyond[:, None] * np.exp(logs - self.z * flat - self.rate * first) * repeats
-            )
+            discounted = np.exp(logs - self.z * flat - self.rate * first)
+            total += stay.beyond[:, None] * discounted * repeats
         return total.reshape(len(total), *ages.shape)

@@ -21,9 +21,9 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from agemodels._analysis.equilibria.listing import NoDiseaseFreeState, unbounded
 from agemodels._analysis.seasons.grid import TimeGrid
-from agemodels._analysis.seasons.hosts import Hosts, no_solution
-from agemodels._analysis.seasons.operators import BlockSystem, Response, Stays, acting_links
-from agemodels._analysis.seasons.support import HostSupport
+from agemodels._analysis.seasons.hosts import Hosts, HostSupport, no_solution
+from agemodels._analysis.seasons.operators import Response, Stays, acting_links
+from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
 from agemodels._numerics.matrices import sum_by
 from agemodels._numerics.tolerances import GOLDEN_SECTION
@@ -120,9 +120,8 @@ class HostEquations:
         uneven = 1 + np.sin(1 + network.owner * GOLDEN_SECTION) / 4
         for _ in range(network.size + 2):
             integrals = x[:, network.size :]
-            environment, others = (
-                grid.mean_environment(self.environment(integrals * f)) for f in (1.0, uneven)
-            )
+            environment = grid.mean_environment(self.environment(integrals))
+            others = grid.mean_environment(self.environment(integrals * uneven))
             environment = np.where((environment > 0) & (others > 0), others, environment)
             support = hosts.support(environment, grid.mean(integrals))
             fixed = (hosts.varying & ~np.isin(np.arange(network.size), support.states))[self.owner]
@@ -184,7 +183,7 @@ class HostEquations:
     def _step(self, at: Iterate, columns: np.ndarray, units: Array, shift: float) -> Array:
         """δ, shaped like x. It is an `ArithmeticError` if the `shift` is too small."""
         blocks = {key: block / (1 + shift) for key, block in self._jacobian(at, columns).items()}
-        system = BlockSystem(blocks, len(columns), self.grid.size)
+        system = _BlockSystem(blocks, len(columns), self.grid.size)
 
         def solved(change: Array) -> Array:
             return system.solve(change[:, columns].T).T / (1 + shift) / units
@@ -221,9 +220,8 @@ class HostEquations:
         if np.abs(step[:, columns] / units).max() > UNDERSHOOT:
             # A linear step overshoots in a trough, and a negative population would grow from there.
             bred = columns[self.hosts.graph.breeding[self.owner[columns]]]
-            step[:, bred] = np.maximum(
-                step[:, bred], np.abs(at.x[:, bred]) / _MOST_FACTOR - at.x[:, bred]
-            )
+            lowest = np.abs(at.x[:, bred]) / _MOST_FACTOR
+            step[:, bred] = np.maximum(step[:, bred], lowest - at.x[:, bred])
         for state, kernels, matrices in at.responses:
             others = ~np.isin(own := self.network.size + kernels, columns)
             integrals = matrices[others] @ ((at.x + step)[:, state] * weights) / weights
@@ -291,3 +289,42 @@ class HostEquations:
         nudged = at.x.copy()
         nudged[:, column] += (nudge := _NUDGE * (np.abs(at.x[:, column]).max() or 1.0))
         return (self.environment(nudged[:, self.network.size :]) - at.environment) / nudge
+
+
+class _BlockSystem:
+    """x − P x = b for x (count, size), given the `blocks` (size, size) of P by (to, from).
+
+    Block elimination keeps the work to the pairs of states that a route joins.
+
+    Attributes
+    ----------
+    signs : (count,)
+        That of the determinant of each pivot.
+    """
+
+    def __init__(self, blocks: dict[tuple[int, int], Array], count: int, size: int) -> None:
+        blocks, self.signs = dict(blocks), np.ones(count)
+        self._inverses: dict[int, np.ndarray] = {}
+        for k in range(count):
+            if (k, k) in blocks:
+                pivot = np.eye(size) - blocks.pop((k, k))
+                self.signs[k], self._inverses[k] = np.linalg.slogdet(pivot)[0], np.linalg.inv(pivot)
+            later = [j for j in range(k + 1, count) if (k, j) in blocks]
+            for i in (i for i in range(k + 1, count) if (i, k) in blocks):
+                if k in self._inverses:
+                    blocks[i, k] = blocks[i, k] @ self._inverses[k]
+                for j in later:
+                    blocks[i, j] = blocks.get((i, j), 0.0) + blocks[i, k] @ blocks[k, j]
+            needed = 8.0 * len(blocks) * size**2
+            check_memory(needed, "the seasons of this model", "Use fewer groups.")
+        self._rows = [[(j, b) for (i, j), b in blocks.items() if i == k] for k in range(count)]
+
+    def solve(self, sides: Array) -> Array:
+        """x, for the right-hand `sides` b (count, size)."""
+        x = sides.copy()
+        for k, row in enumerate(self._rows):
+            x[k] += sum(block @ x[j] for j, block in row if j < k)
+        for k in reversed(range(len(x))):
+            x[k] += sum(block @ x[j] for j, block in self._rows[k] if j > k)
+            x[k] = self._inverses[k] @ x[k] if k in self._inverses else x[k]
+        return x

@@ -16,13 +16,14 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from functools import cache, cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from agemodels._analysis.environment import Slopes
-from agemodels._analysis.generations import InfiniteR0, Invasion
+from agemodels._analysis.generations import NO_GROWTH_ROOT, InfiniteR0, Invasion
 from agemodels._analysis.linearisation import Linearisation, about, held
 from agemodels._analysis.seasons.averaged import AveragedModel
 from agemodels._analysis.seasons.cohorts import Cohorts
@@ -39,17 +40,17 @@ from agemodels._analysis.seasons.monodromy import EXTREME, Monodromy, Unresolved
 from agemodels._analysis.seasons.operators import (
     AlgebraicState,
     Response,
+    SharedClock,
     Stays,
     acting_links,
     propagated_breakpoints,
     refusal_of_clock,
 )
 from agemodels._analysis.seasons.orbit import disease_free_orbit, kinks_along
-from agemodels._analysis.seasons.shared import SharedClock
 from agemodels._language.errors import AccuracyWarning, warn_of_input
 from agemodels._language.forms import Array
 from agemodels._numerics.graphs import closure
-from agemodels._numerics.matrices import sum_by, with_one
+from agemodels._numerics.matrices import with_one
 from agemodels._numerics.tolerances import ENDLESS, TINY
 from agemodels._system.state import Profile, State
 from agemodels._system.system import System
@@ -77,7 +78,6 @@ class SeasonalInvasion:
     ) -> None:
         self.model = model = AveragedModel(system, period)
         self.network = network = model.network
-        network.roles.require_generations()
         self._shared: dict[bytes, list[SharedClock]] = {}
         self.instants, self.orbit = instants_of(model), None
         if at is not None:
@@ -136,9 +136,7 @@ class SeasonalInvasion:
             return np.tensordot(weights, list(values), 1)
 
         fields = ("environment", "arriving", "exposure", "sizes")
-        means: dict[str, Any] = {
-            name: mean(getattr(own, name) for own in linears) for name in fields
-        }
+        means: dict[str, Any] = {name: mean(map(attrgetter(name), linears)) for name in fields}
         slopes = Slopes(*map(mean, zip(*(linear.slopes for linear in linears), strict=True)))
         return linears[0]._replace(slopes=slopes, **means)
 
@@ -253,35 +251,31 @@ class _Renewal:
         self.renews = self._renews(invasion)
         self.environment = np.array([linear.environment for linear in linears]) * scales
         states = np.flatnonzero(invasion.followed)
-        for clock in (clock for clock in network.shared if invasion.followed[clock.states].any()):
-            state = clock.states[invasion.followed[clock.states]][0]
-            exits = (
-                own for own in clock.survival.exits if invasion.followed[clock.states[own.source]]
-            )
-            own = [clock.components[exit_.component] for exit_ in exits if exit_.component >= 0]
-            if not np.allclose(
-                self.environment[grid.flowing, own], invasion.linear.environment[own], _STEADY, 0.0
-            ):
-                raise refusal_of_clock(model, state)
+        self._refuse_seasonal_clocks(invasion)
         alone = [state for state in states.tolist() if not network.on_shared[state]]
         self.stays, self.shared = Stays(model, grid, alone, self.used), invasion.shared
         # Those who infect nobody still leave at their own pace.
         self.idle_sizes = network.first[np.setdiff1d(states, network.owner[self.used])]
         self.idle = Stays(model, grid, alone, self.idle_sizes)
 
+    def _refuse_seasonal_clocks(self, invasion: SeasonalInvasion) -> None:
+        """On a shared clock, the hazards of the infected must be the same all year."""
+        flowing, mean = self.environment[self.grid.flowing], invasion.linear.environment
+        for states, _, components, survival in invasion.network.shared:
+            followed = invasion.followed[states]
+            exits = (own for own in survival.exits if followed[own.source] and own.component >= 0)
+            felt = [components[own.component] for own in exits]
+            if not np.allclose(flowing[:, felt], mean[felt], _STEADY, 0.0):
+                raise refusal_of_clock(invasion.model, states[followed][0])
+
     def _renews(self, invasion: SeasonalInvasion) -> bool:
         """Whether a flow that starts a generation lies on a cycle of flows that ever act."""
         network, links = invasion.network, invasion.network.links
-        pairs = np.add.outer(
-            invasion.mean.states[self.types] * network.size, network.owner[self.used]
-        )
-        new, onward = (
-            sum_by(pairs.ravel(), gains.any(axis=2).ravel(), network.size**2).reshape(
-                network.size, -1
-            )
-            > 0
-            for gains in (self.new, self.onward)
-        )
+        new, onward = np.zeros((2, network.size, network.size), dtype=bool)
+        entered, owner = invasion.mean.states[self.types], network.owner[self.used]
+        for pattern, gains in ((new, self.new), (onward, self.onward)):
+            kind, kernel = np.nonzero(gains.any(axis=2))
+            pattern[entered[kind], owner[kernel]] = True
         onward[links.target[links.inner], links.source[links.inner]] = True
         return bool((new & closure(new | onward).T).any())
 
@@ -290,18 +284,15 @@ class _Renewal:
         for clock in self.shared(self.used):
             responses += clock.at(self.grid, z)
         placed = [
-            Response(
-                int(np.searchsorted(self.types, entry)), np.searchsorted(self.used, kernels), rest
-            )
-            for entry, kernels, rest in responses
+            Response(int(self.types.searchsorted(entry)), self.used.searchsorted(kernels), matrices)
+            for entry, kernels, matrices in responses
         ]
         return Monodromy(self.grid, placed)
 
     def _wiped_out(self, log_radius: float) -> bool:
         """Whether pulses that take everyone end each chain of infection."""
-        return log_radius == -EXTREME and any(
-            c.emptied for c in self.stays.cohorts(self.environment)
-        )
+        cohorts = self.stays.cohorts(self.environment)
+        return log_radius == -EXTREME and any(own.emptied for own in cohorts)
 
     def r0(self, guess: float) -> float:
         monodromy = self._monodromy(0.0)
@@ -332,12 +323,7 @@ class _Renewal:
         rate = _root(log_radius, start, self.unit, max(self.period, 1 / self.unit), floor)
         if rate > floor or floor == pole:
             return rate
-        warnings.warn(
-            "the characteristic equation has no root where its integrals converge, so the "
-            "longest stays set the decline. The growth rate returned is an upper bound.",
-            AccuracyWarning,
-            stacklevel=6,
-        )
+        warnings.warn(NO_GROWTH_ROOT, AccuracyWarning, stacklevel=6)
         return min(floor, 0.0)
 
 
@@ -345,6 +331,7 @@ def _root(
     log_radius: Callable[[float], float], start: float, unit: float, slope: float, floor: float
 ) -> float:
     """The zero of a function that falls at about this `slope`, or `floor` if none is above it."""
+    # Step out from the start, a little further than the slope says, until the sign changes.
     near = far = start
     step = min(100 * _ROOT * unit + 1.5 * abs(log_radius(start)) / slope, unit / 2)
     while (log_radius(far) > 0) == (log_radius(near) > 0):
@@ -359,9 +346,7 @@ def _root(
     def rounded(x: float) -> float:  # an exact 0 spares Brent's method its last, costly trials
         return log_radius(x) * (abs(log_radius(x)) > _ROOT * slope * unit)
 
-    root = float(
-        optimize.brentq(rounded, near, far, xtol=_ROOT / 10 * unit, maxiter=30, disp=False)
-    )
+    root = optimize.brentq(rounded, near, far, xtol=_ROOT / 10 * unit, maxiter=30, disp=False)
     if abs(log_radius(root)) > _NO_ROOT * slope * unit:
         raise Unresolved
-    return root
+    return float(root)

@@ -1,4 +1,10 @@
-"""The linear maps between the entries and the integrals of several states, node by node."""
+"""The linear maps from the entries to each state, node by node, to its integrals.
+
+A state by itself has the matrices of `cohorts`, and `Stays` gathers those. A `SharedClock`, on
+which the seasons only scale who enters, answers each harmonic of the period with its Laplace
+transform. The harmonics are cut off smoothly, by an exponential filter (Gottlieb and Shu, SIAM
+Review 39, 1997), lest the ripples of a high season swamp a trough.
+"""
 
 from __future__ import annotations
 
@@ -8,16 +14,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agemodels._analysis.age_structure import Clock
 from agemodels._analysis.seasons.averaged import AveragedModel
 from agemodels._analysis.seasons.cohorts import Cohorts, Unfollowable, breaks_of
 from agemodels._analysis.seasons.grid import DEADLINE, SAME_TIME, TimeGrid
+from agemodels._analysis.survival.transfer import Transfer, WholeTransfer
 from agemodels._language.errors import check_memory
 from agemodels._language.forms import Array
+from agemodels._numerics.progress import tick
+from agemodels._numerics.tolerances import ROUND_OFF
 from agemodels._system.fluxes import Flux
 
 _MOST_BREAKPOINTS = 60  # beyond these, finer panels cost less than more edges
 _GENERATIONS = 3  # each smooths a jump by one derivative, so later ones need no edge
 _WHOLE_SHARE = 1 + 1e-9  # the most that a pulse may take, with round-off
+_HARMONICS_PER_NODE = 3
+_HARMONICS_AT_ONCE = 256
+_FILTER_ORDER = 12  # leaves the harmonics that the grid resolves alone, and takes the last to 0
 
 
 class Response(NamedTuple):
@@ -31,9 +44,8 @@ class Response(NamedTuple):
 def propagated_breakpoints(model: AveragedModel, edges: Array, states: Iterable[int]) -> Array:
     """The `edges`, and the times at which jumps there come back after fixed stays, while few."""
     network, period = model.network, model.period
-    stays = (
-        network.single_clock(state).survival for state in states if not network.on_shared[state]
-    )
+    alone = (state for state in states if not network.on_shared[state])
+    stays = (network.single_clock(state).survival for state in alone)
     lags = np.unique(np.concatenate([[0.0], *map(breaks_of, stays)]))
     for _ in range(_GENERATIONS):
         later = np.unique((np.add.outer(edges, lags) % period / period).round(13)) * period
@@ -162,40 +174,43 @@ def refusal_of_clock(model: AveragedModel, state: int) -> ValueError:
     )
 
 
-class BlockSystem:
-    """x − P x = b for x (count, size), given the `blocks` (size, size) of P by (to, from).
+class SharedClock:
+    """Those of the `kernels` that are on one clock, whose `response` to some `types` is given."""
 
-    Block elimination keeps the work to the pairs of states that a route joins.
+    emptied = False
 
-    Attributes
-    ----------
-    signs : (count,)
-        That of the determinant of each pivot.
-    """
+    def __init__(
+        self, clock: Clock, response: Transfer, types: np.ndarray, kernels: np.ndarray
+    ) -> None:
+        self.types = types
+        used = np.isin(clock.kernels, kernels)
+        self.kernels = clock.kernels[used]
+        self._transform = WholeTransfer(response, used)
+        self.pole = self._transform.pole
 
-    def __init__(self, blocks: dict[tuple[int, int], Array], count: int, size: int) -> None:
-        blocks, self.signs = dict(blocks), np.ones(count)
-        self._inverses: dict[int, np.ndarray] = {}
-        for k in range(count):
-            if (k, k) in blocks:
-                pivot = np.eye(size) - blocks.pop((k, k))
-                self.signs[k], self._inverses[k] = np.linalg.slogdet(pivot)[0], np.linalg.inv(pivot)
-            later = [j for j in range(k + 1, count) if (k, j) in blocks]
-            for i in (i for i in range(k + 1, count) if (i, k) in blocks):
-                if k in self._inverses:
-                    blocks[i, k] = blocks[i, k] @ self._inverses[k]
-                for j in later:
-                    blocks[i, j] = blocks.get((i, j), 0.0) + blocks[i, k] @ blocks[k, j]
-            needed = 8.0 * len(blocks) * size**2
-            check_memory(needed, "the seasons of this model", "Use fewer groups.")
-        self._rows = [[(j, b) for (i, j), b in blocks.items() if i == k] for k in range(count)]
+    @property
+    def floor(self) -> float:
+        """The z at and below which the integrals are infinite, or not known."""
+        return max(self.pole, self._transform.young.abscissa)
 
-    def solve(self, sides: Array) -> Array:
-        """x, for the right-hand `sides` b (count, size)."""
-        x = sides.copy()
-        for k, row in enumerate(self._rows):
-            x[k] += sum(block @ x[j] for j, block in row if j < k)
-        for k in reversed(range(len(x))):
-            x[k] += sum(block @ x[j] for j, block in self._rows[k] if j > k)
-            x[k] = self._inverses[k] @ x[k] if k in self._inverses else x[k]
-        return x
+    def at(self, grid: TimeGrid, z: float) -> Iterator[Response]:
+        """The response to each type of entry, if these grow like e^(zt)."""
+        tick()
+        count = _HARMONICS_PER_NODE * grid.size
+        frequencies: np.ndarray = 2 * math.pi / grid.period * np.arange(count)
+        parts = np.array_split(z + 1j * frequencies, 1 + count // _HARMONICS_AT_ONCE)
+        transforms = np.concatenate([self._transform(part) for part in parts])
+        acting = transforms[0].real > 0
+        needed = 24.0 * acting.sum() * grid.size**2
+        check_memory(needed, "the seasons of this model", "Use fewer groups or bands.")
+        shares = ROUND_OFF ** (np.arange(count) / count) ** _FILTER_ORDER
+        shares[1:] *= 2  # Each harmonic but the first stands for its conjugate too.
+        entering = grid.harmonics(frequencies)
+        leaving = entering.conj().T * shares / grid.period * grid.weights[:, None]
+        leaving[grid.flowing.stop :] = 0.0
+        parts_of_entering = np.vstack([entering.real, -entering.imag])
+        for column in np.flatnonzero(acting.any(axis=0)):
+            rows = np.flatnonzero(acting[:, column])
+            products = (leaving * transforms[:, row, column] for row in rows)
+            matrices = [np.hstack([p.real, p.imag]) @ parts_of_entering for p in products]
+            yield Response(int(self.types[column]), self.kernels[rows], np.array(matrices))

@@ -152,9 +152,8 @@ class MatrixBuilder:
         """The result, without the room that was not needed."""
         size, states = len(self._states), np.array(self._states)
         delays = [term._replace(gains=term.gains[:size]) for term in self._delays]
-        return CharacteristicMatrix(
-            self.constant[:size, :size], self._dynamic[:size], delays, states
-        )
+        constant, dynamic = self.constant[:size, :size], self._dynamic[:size]
+        return CharacteristicMatrix(constant, dynamic, delays, states)
 
 
 def characteristic_matrix(linear: Linearisation, entries: Array) -> CharacteristicMatrix:
@@ -162,9 +161,8 @@ def characteristic_matrix(linear: Linearisation, entries: Array) -> Characterist
     network, system, size = linear.network, linear.network.system, linear.network.size
     outer = ~network.links.inner
     # The slope of a saturation varies with age, so it goes into the transfer function.
-    sensitivity = linear._replace(
-        secants=dict.fromkeys(network.coupling.saturated, 1.0)
-    ).sensitivity()
+    unsaturated = dict.fromkeys(network.coupling.saturated, 1.0)
+    sensitivity = linear._replace(secants=unsaturated).sensitivity()
     unknowns = [*range(size), *[-1] * network.components]
     builder = MatrixBuilder(linear, unknowns, np.vstack([linear.direct(outer), sensitivity]))
     builder.constant[:size, size : len(unknowns)] -= linear.indirect(outer)

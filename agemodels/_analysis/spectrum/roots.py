@@ -19,18 +19,28 @@ from agemodels._language.errors import AccuracyWarning, check_memory
 from agemodels._language.forms import Array
 from agemodels._numerics.filon import Complex
 from agemodels._numerics.matrices import solve_each
+from agemodels._numerics.polynomials import TERMS
 from agemodels._numerics.tolerances import TINY
 
 _MOST_SAMPLES = 30_000  # on one contour: enough for some thousands of roots
 _MOST_SPLITS = 200
 _MOST_ENTRIES = 300_000  # of the arrays that are evaluated at once
+_MOST_PIECES_AT_ONCE = 300  # With more, a `Transfer` divides its own work.
 _CLEAR_OF_AXIS = 1e-7  # with a heavy tail, the transforms stop at the imaginary axis
 _NUDGE = 1e-7  # the step of a finite difference: the square root of round-off
 # A Newton step this short is the last, or is if it stops shrinking.
 _CONVERGED, _STALLED = 1e-11, 1e-7
 _SAME_ROOT = 1e-9  # the least radius of the circle on which a multiplicity is counted
 _WEAK_FEEDBACK = (0.7, 0.97, 0.9999)  # the later ones for loops of fixed delays, which never fade
-_UNROUND = 0.3719  # keeps contours off the roots that equal a rate of the model
+# Unround numbers keep contours off the roots that equal a rate of the model.
+_UNROUND, _NEAR_1, _NEAR_HALF = 0.3719, 1.013, (0.47, 0.58)
+_OCTAVES_BEYOND = 24  # the fastest rate, up to which the feedback is examined
+_MOST_MOVES = 60  # of the left side of the rectangle. Each quadruples or halves a distance
+_MOST_SPARE_ROOTS = 12  # beyond those asked for: to locate these costs less than to count again
+_NARROW = 0.01  # a relative gap between two lines that is not worth another count
+_MOST_MISS = 0.3  # radians by which a turn of det M may differ from what its slopes predict
+_MOST_NEWTON_STEPS = 30
+_NEARLY_WHOLE = 0.25  # how near an estimate of a multiplicity must come to a whole number
 
 
 class Rectangle(NamedTuple):
@@ -79,14 +89,13 @@ class Spectrum:
 
     def rightmost(self, count: int, floor: float = -math.inf) -> Complex:
         """Up to `count` roots on the right of `floor`, rightmost first."""
-        roots = self._plain[
-            self._plain.real > min(max(floor, self.abscissa), -TINY) * (1 + _SAME_ROOT)
-        ]
+        leftmost = min(max(floor, self.abscissa), -TINY) * (1 + _SAME_ROOT)
+        roots = self._plain[self._plain.real > leftmost]
         floor = max(floor, self._floor)
         for search in self._searches:
             if len(roots) >= count:
                 nth = np.sort(roots.real)[-count]
-                floor = max(floor, nth - 0.01 * _UNROUND * (abs(nth) + search.slow))
+                floor = max(floor, nth - _NARROW * _UNROUND * (abs(nth) + search.slow))
             found, complete_to = search.rightmost(count, floor)
             roots = np.concatenate([roots, found])
             roots = roots[roots.real > complete_to] if complete_to > floor else roots
@@ -106,10 +115,10 @@ class _BlockRoots:
         self.known = np.empty(0, dtype=complex)  # each as often as its multiplicity
         self.complete_to, self.all_found = math.inf, True
         fast = max(fast, float(np.abs(np.diag(block.constant))[block.dynamic].max(initial=0.0)))
-        self._radii = slow * 1.013 * 2.0 ** np.arange(-1, math.log2(fast / slow) + 24, 0.5)
-        entries = len(block.constant) ** 2 + 16 * min(
-            max(m.transfer.pieces for m in block.delays), 300
-        )
+        octaves = np.arange(-1, math.log2(fast / slow) + _OCTAVES_BEYOND, 0.5)
+        self._radii = slow * _NEAR_1 * 2.0**octaves
+        pieces = max(term.transfer.pieces for term in block.delays)
+        entries = len(block.constant) ** 2 + TERMS * min(pieces, _MOST_PIECES_AT_ONCE)
         needed = 64.0 * len(self._radii) * len(block.constant) ** 2
         check_memory(needed, "the search for characteristic roots", "Use fewer groups.")
         self._batch = max(1, _MOST_ENTRIES // entries)
@@ -120,22 +129,17 @@ class _BlockRoots:
             with np.errstate(all="ignore"):
                 counted = self._enclose(count, floor)
                 found = counted is not None and self._locate(counted)
-            if counted is not None:
-                self.complete_to, self.all_found = counted.box.left, found
-            if (
-                counted is None
-                or not found
-                or (counted.number < count and counted.box.left > floor)
-            ):
-                self._report(counted, found)
+            if counted is None:
+                raise ValueError(
+                    "the characteristic roots cannot be counted: they crowd along a vertical line, "
+                    "as they do when a loop of flows consists of Fixed durations alone."
+                )
+            self.complete_to, self.all_found = counted.box.left, found
+            if not found or (counted.number < count and counted.box.left > floor):
+                self._warn(counted, found)
         return self.known[self.known.real > max(self.complete_to, floor)], self.complete_to
 
-    def _report(self, counted: RootCount | None, found: bool) -> None:
-        if counted is None:
-            raise ValueError(
-                "the characteristic roots cannot be counted: they crowd along a vertical line, as "
-                "they do when a loop of flows consists of Fixed durations alone."
-            )
+    def _warn(self, counted: RootCount, found: bool) -> None:
         located = int(counted.box.holds(self.known).sum())
         problem = (
             "further left they are too crowded to count"
@@ -154,10 +158,10 @@ class _BlockRoots:
         # `near` has too few roots on its right, and `far` enough, or too many to count.
         best, near, far, height = None, right, None, math.inf
         left = max(floor, -_UNROUND * self.slow)
-        for _ in range(60):
+        for _ in range(_MOST_MOVES):
             top = self._weak_beyond(left + 1j * self._radii)
             # A delay makes the roots multiply fast towards the left: do not overshoot.
-            if top is not None and top > 4 * height and near - left > 0.02 * abs(near):
+            if top is not None and top > 4 * height and near - left > 2 * _NARROW * abs(near):
                 left = (left + near) / 2
                 continue
             counted = None if top is None else self._count_roots(Rectangle(left, right, -top, top))
@@ -171,11 +175,11 @@ class _BlockRoots:
             if far is None:
                 left = max(floor, 4 * left)
                 continue
-            if best is not None and count <= best.number <= count + 12:
+            if best is not None and count <= best.number <= count + _MOST_SPARE_ROOTS:
                 break
-            if near - far < 0.01 * max(abs(far), 0.01 * self.slow):
+            if near - far < _NARROW * max(abs(far), _NARROW * self.slow):
                 break
-            left = float(self._between(far, near, 0.47))
+            left = float(self._between(far, near, _NEAR_HALF[0]))
         return best
 
     def _between(self, low: float, high: float, share: float | Array) -> Array:
@@ -195,10 +199,8 @@ class _BlockRoots:
         envelope = np.maximum.accumulate(strength[::-1])[::-1]
         # A non-negative A has spectral radius below 1 just if (1 − A) v = 1 gives v > 0.
         for limit in _WEAK_FEEDBACK:
-            weak = (solve_each(np.eye(size) - envelope / limit, np.ones((size, 1))) > 0).all(
-                axis=(1, 2)
-            )
-            if weak.any():
+            solutions = solve_each(np.eye(size) - envelope / limit, np.ones((size, 1)))
+            if (weak := (solutions > 0).all(axis=(1, 2))).any():
                 return float(self._radii[weak.argmax()])
         return None
 
@@ -230,7 +232,7 @@ class _BlockRoots:
             expected = steps * (slopes[1:] + slopes[:-1]) / 2
             miss = np.diff(logs) - expected
             miss -= 2j * math.pi * np.round(miss.imag / (2 * math.pi))
-            roughness = np.maximum(np.abs(steps * np.diff(slopes)), np.abs(miss) / 0.3)
+            roughness = np.maximum(np.abs(steps * np.diff(slopes)), np.abs(miss) / _MOST_MISS)
             rough = np.flatnonzero(roughness > 1)
             if not rough.size:
                 turns = (expected + miss).imag.sum() / (math.pi if mirrored else 2 * math.pi)
@@ -239,12 +241,8 @@ class _BlockRoots:
                 break
             places = np.repeat(rough, 2)
             extra = z[places] + steps[places] * np.tile([1 / 3, 2 / 3], len(rough))
-            z, logs, slopes = (
-                np.insert(old, places + 1, new)
-                for old, new in zip(
-                    (z, logs, slopes), (extra, *self._logarithm(extra)), strict=True
-                )
-            )
+            pairs = zip((z, logs, slopes), (extra, *self._logarithm(extra)), strict=True)
+            z, logs, slopes = (np.insert(old, places + 1, new) for old, new in pairs)
         return None
 
     def _spread(self, low: float, high: float) -> Array:
@@ -269,7 +267,7 @@ class _BlockRoots:
         return counted.number - int(counted.box.holds(self.known).sum())
 
     def _halves(self, box: Rectangle) -> list[RootCount]:
-        for share in (0.47, 0.58):
+        for share in _NEAR_HALF:
             if box.right - box.left > box.top - box.bottom:
                 cut = float(self._between(box.left, box.right, share))
                 parts = [box._replace(right=cut), box._replace(left=cut)]
@@ -287,13 +285,14 @@ class _BlockRoots:
     def _newton(self, counted: RootCount, allowed: Rectangle) -> None:
         """Iterate from points near the boundary of a box, with the known roots divided out."""
         box, samples = counted.box, counted.samples
+        # Complex roots crowd near the left side, and real ones lie across the middle.
         left_side = samples[samples.real == box.left]
         picks = np.linspace(0, len(left_side) - 1, 12 + 2 * self._missing(counted)).astype(int)
         inside = self._between(box.left, box.right, np.linspace(0.03, 0.9, 8))
         level = (box.bottom + box.top) / 2 + 0.01 * np.minimum(np.abs(inside), box.top - box.bottom)
         z = np.concatenate([np.unique(left_side[picks]), inside + 1j * level])
         before = last_ratio = np.full(len(z), np.nan + 0j)
-        for _ in range(30):
+        for _ in range(_MOST_NEWTON_STEPS):
             if not z.size or self._missing(counted) <= 0:
                 return
             slopes = self._logarithm(z)[1]
@@ -302,7 +301,8 @@ class _BlockRoots:
             # Near a root of multiplicity k, the ratio f/f′ has the slope 1/k.
             estimate = (z - before) / (ratio - last_ratio)
             order = np.round(estimate.real)
-            step = ratio * np.where((order > 1) & (np.abs(estimate - order) < 0.2), order, 1)
+            is_multiple = (order > 1) & (np.abs(estimate - order) < _NEARLY_WHOLE)
+            step = ratio * np.where(is_multiple, order, 1)
             scale = np.abs(z) + self.slow
             stalled = (np.abs(step) < _STALLED * scale) & (np.abs(step) > 0.9 * np.abs(z - before))
             done = stalled | (np.abs(step) < _CONVERGED * scale)
@@ -320,6 +320,6 @@ class _BlockRoots:
         root = complex(root.real) if abs(root.imag) < radius else root
         circle = radius * np.array([1, 1j, -1, -1j])
         winding = np.mean(self._logarithm(root + circle)[1] * circle)
-        if np.isfinite(winding) and abs(winding - (order := round(winding.real))) < 0.3:
+        if np.isfinite(winding) and abs(winding - (order := round(winding.real))) < _NEARLY_WHOLE:
             pair = [root, root.conjugate()] if root.imag else [root]
             self.known = np.append(self.known, pair * max(order, 0))

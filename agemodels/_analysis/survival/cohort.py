@@ -141,9 +141,8 @@ class Survival:
     @cached_property
     def last_age(self) -> float:
         """The age at which an event takes everyone off the clock, or infinity."""
-        return min(
-            (a for a, event in self.events.items() if not event.moved.any()), default=math.inf
-        )
+        deadlines = (age for age, event in self.events.items() if not event.moved.any())
+        return min(deadlines, default=math.inf)
 
     @cached_property
     def table(self) -> RateTable:
@@ -415,9 +414,8 @@ class Survival:
             edge = edges.searchsorted(np.minimum(ages, oldest) * (1 - SAME_POINT))
             np.add.at(entrants[:, member, 0], edge, people)
         rates = self.table.on(edges)
-        totals, _, left = self._integrate(
-            environment[None], edges, rates, dict(enumerate(entrants))
-        )
+        by_edge = dict(enumerate(entrants))
+        totals, _, left = self._integrate(environment[None], edges, rates, by_edge)
         return totals[0, :, 0].clip(0), left[0, :, 0].clip(0)
 
     def profiles(self, environment: Array, entries: Array, sizes: Array) -> list[Profile]:
@@ -436,9 +434,8 @@ class Survival:
         for size, nodal in zip(sizes, densities, strict=True):
             masses = nodal @ WEIGHTS * np.diff(edges) / 2
             if not masses.sum() > _ALL_ARE_OLD * size > 0:  # Nobody enters, and nobody leaves.
-                old = np.array(
-                    [[min(self.end * 1.001, max(_GREAT_AGE, 2 * breaks[:-1].max(initial=0))), size]]
-                )
+                age = min(self.end * 1.001, max(_GREAT_AGE, 2 * breaks[:-1].max(initial=0)))
+                old = np.array([[age, size]])
                 profiles.append(Profile(cohorts=old) if size > 0 else Profile())
                 continue
             kept = edges[: np.flatnonzero(masses > _NEGLIGIBLE_PEOPLE * size)[-1] + 2]
@@ -449,9 +446,8 @@ class Survival:
                     return entries[0] * np.exp(self.log_survival(environment, ages))
                 return np.where(ages <= curve.edges[-1], np.maximum(curve(ages), 0.0), 0.0)
 
-            profiles.append(
-                Profile(density, kept, breaks=breaks[(breaks > 0) & (breaks <= kept[-1])])
-            )
+            inside = breaks[(breaks > 0) & (breaks <= kept[-1])]
+            profiles.append(Profile(density, kept, breaks=inside))
         return profiles
 
 

@@ -108,9 +108,8 @@ def _solve_component(
         matrices = _galerkin(generator[part])
         if stiff:
             _use_conservation(matrices, sides[part], outflow[part], escape[part])
-        flat[part] = np.linalg.solve(
-            matrices.reshape(-1, size, size), sides[part].reshape(flat[part].shape)
-        )
+        own = sides[part].reshape(flat[part].shape)
+        flat[part] = np.linalg.solve(matrices.reshape(-1, size, size), own)
     return flat.reshape(sides.shape)
 
 

@@ -60,6 +60,5 @@ def single_stay(survival: Survival, environment: Array) -> SingleStay:
     if table.constant_tail and edges[-1] == survival.end:
         decay = float(survival.moves_and_loss(survival.hazards(table.beyond, environment))[1][0])
         beyond = survival.weights(table.beyond)
-    return SingleStay(
-        edges, logs, staying, survival.weights(table.on(edges)), deadline, decay, beyond
-    )
+    weights = survival.weights(table.on(edges))
+    return SingleStay(edges, logs, staying, weights, deadline, decay, beyond)

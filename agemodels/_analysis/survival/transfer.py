@@ -336,7 +336,12 @@ class Transfer:
             start = max(last_fed[members].max(), np.minimum(last_move[members], until).max())
             onward = np.delete(moves[..., members], members, axis=2).sum(axis=2)
             least = (loss[..., members] + onward).min(axis=2).clip(0)
-            gains = np.minimum(least @ WEIGHTS * np.diff(edges) / 2, FOREVER) * (edges[1:] > start)
+            decay = least @ WEIGHTS / 2
+            if len(members) > 1 and decay @ np.diff(edges) < depth:
+                # The safest member may be one that everybody soon leaves.
+                inner = moves[:, :, members[:, None], members]
+                decay = np.maximum(decay, _joint_decay(inner, loss[..., members] + onward))
+            gains = np.minimum(decay * np.diff(edges), FOREVER) * (edges[1:] > start)
             hazard = np.append(0.0, np.cumsum(gains))
             until[members] = np.interp(np.interp(start, edges, hazard) + depth, hazard, edges)
         return until
@@ -431,9 +436,8 @@ class Transfer:
         for k in range(first, len(carried)):
             here = carried[k]
             if k:
-                here += (
-                    _times(pieces.across[k - 1], rows[k - 1]).reshape(here.shape) * delays[k - 1]
-                )
+                across = _times(pieces.across[k - 1], rows[k - 1])
+                here += across.reshape(here.shape) * delays[k - 1]
             if k in pieces.events:
                 counted = counted + np.tensordot(pieces.events[k].counted, here, 1)
                 here[...] = np.tensordot(pieces.events[k].moved, here, 1)
@@ -519,6 +523,15 @@ class WholeTransfer:
         totals, crossing = np.split(self.young(z), [len(self._weights)], axis=1)
         shifted = z[:, None, None] * np.eye(len(self._generator)) - self._generator
         return totals + self._weights @ np.linalg.solve(shifted, crossing + self._arrivals)
+
+
+def _joint_decay(moves: Array, loss: Array) -> Array:
+    """(piece,): a rate at which members empty together, from their rates (piece, node, ...).
+
+    It is 1 over the longest mean time that anyone still spends among them, at a piece's mean rates.
+    """
+    moves, loss = (np.tensordot(WEIGHTS / 2, rates, (0, 1)) for rates in (moves, loss))
+    return 1 / occupancy(moves, loss).sum(axis=1).max(axis=1)
 
 
 def _times(real: Array, other: Complex) -> Complex:

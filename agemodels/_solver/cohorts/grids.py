@@ -22,8 +22,8 @@ from agemodels._numerics.tolerances import NO_ONE
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import MOST_STAGES
 
-MOST_HAZARD = 8.0
-"""Up to here, the series in `survive` is good to round-off."""
+TAYLOR_LIMIT = 8.0
+"""Up to this hazard, the series in `survive` is good to round-off."""
 _TAYLOR = np.array([(-1 / 16) ** k / math.factorial(k) for k in range(13, -1, -1)])
 
 
@@ -60,7 +60,7 @@ def clear(count: int, out: Array) -> None:
 
 
 @jit_sums
-def fill_basis(work: Item, places: Array, count: int) -> None:
+def fill_time_basis(work: Item, places: Array, count: int) -> None:
     """The Legendre polynomials in time, at the first `count` places."""
     for p in range(count):
         place, before, latest = places[p], 0.0, 1.0
@@ -133,7 +133,7 @@ def add_integral(work: Item, values: Array, each: Array) -> None:
 
 @jit_sums
 def survive(hazard: Array, count: int, out: Array) -> None:
-    """exp(−folds), up to MOST_FOLDS. Taylor's series can be vectorised, which `math.exp` is not."""
+    """exp(−hazard), as the 16th power of a Taylor series. `math.exp` cannot be vectorised."""
     for p in range(count):
         total = 0.0
         for k in range(len(_TAYLOR)):
@@ -152,9 +152,8 @@ def relax(work: Item, typical_rate: Array, series: Array) -> None:
         for n in range(work.characteristics):
             pivot = 1 / (1 + typical_rate[n] * (own + below * ratios[k, n]))
             ratios[k + 1, n] = typical_rate[n] * above * pivot
-            solved[k + 1, n] = (
-                series[k * TERMS + n] - typical_rate[n] * below * solved[k, n]
-            ) * pivot
+            side = series[k * TERMS + n] - typical_rate[n] * below * solved[k, n]
+            solved[k + 1, n] = side * pivot
     for n in range(work.characteristics):
         carried = 0.0
         for j in range(MOST_STAGES):

@@ -23,7 +23,7 @@ from agemodels._numerics.jit import jit
 from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.grids import (
-    MOST_HAZARD,
+    TAYLOR_LIMIT,
     add,
     add_integral,
     clear,
@@ -49,9 +49,8 @@ _AGREED = 1e-13  # what is left of an unfinished round is people gained or lost
 @jit
 def _set_rate(work: Item, exit_: Item, shape: Item) -> None:
     count = work.stages * TERMS
-    factor = (1.0 if exit_.varies else exit_.hazard[0]) * (
-        1.0 if shape.terms > 1 else shape.series[0]
-    )
+    factor = 1.0 if exit_.varies else exit_.hazard[0]
+    factor *= 1.0 if shape.terms > 1 else shape.series[0]
     for p in range(count):
         exit_.rate[p] = factor * work.length[p]
     if exit_.varies:
@@ -97,7 +96,7 @@ def _set_up(work: Item, member: Item, factors: Item) -> None:
         copy(member.loss, work.characteristics, member.typical_rate)
         return
     # Arrivals are divided by the factor, and the quotient must still be nearly a polynomial.
-    hazard = min((0.25 if member.fed else 1.25) * work.step_hazard, MOST_HAZARD)
+    hazard = min((0.25 if member.fed else 1.25) * work.step_hazard, TAYLOR_LIMIT)
     member.method = _FACTOR
     transform(work, work.integrate, member.loss, work.first)
     if count_above(member.loss, hazard, count):

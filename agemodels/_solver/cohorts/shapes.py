@@ -53,9 +53,8 @@ def tabulate_shapes(
     rtol: float,
 ) -> ShapeTable:
     """Tabulate `rates`. The pieces also resolve the survival under each of `hazards`."""
-    found = survey(
-        rates, [[(1.0, rate) for rate in reach.common]], reach.limit, reach.oldest, events
-    )
+    losses = [[(1.0, rate) for rate in reach.common]]
+    found = survey(rates, losses, reach.limit, reach.oldest, events)
     # The end of a bounded support gives way to the deadline just before it.
     ends = np.setdiff1d([rate.end for rate in rates], events)
     found = found._replace(breaks=np.setdiff1d(found.breaks, ends))

@@ -19,6 +19,8 @@ from agemodels._solver.cohorts.arrays import ClockTable
 _STALLED = 5  # steps in a row of nearly one length
 _SATURATED_HAZARD = 30.0  # a saturation makes a density matter this far down its fall
 _SHORTEST_SPAN = 1e-9  # as a share of its age, so that its ends still differ by many roundings
+_LEAST_SHARE = 0.125  # of a span. Finer parts cost more than the shorter steps that they spare
+_STRETCH = 1.2  # a span may be this much longer, to reach the end of its piece
 _MILD = 0.01  # a smaller change in the fastest loss unsettles nothing that the steps cannot see to
 
 
@@ -76,13 +78,14 @@ def note_step(work: Item, width: float) -> None:
 def _share(work: Item, length: float, typical_rate: float) -> float:
     """How much of a span one Radau step may cover, if the integrand varies at that rate.
 
-    Quadrature over most of a step blurs the highest moment in time. That does no harm, but the
+    Quadrature over most of a step aliases the highest moment in time. That does no harm, but the
     control of the steps takes it for an error, and they may never outgrow the span. So once they
-    have stalled, the blur is kept below the tolerance. It goes as a power of length² · rate / step.
+    have stalled, the aliasing is kept below the tolerance. It goes as a power of
+    length² · rate / step.
     """
     step, share = work.end - work.now, 1.0
-    blur = min(length, step) ** 2 * typical_rate / step if work.stalls == _STALLED else 0.0
-    while share**2 * blur > work.polynomial_hazard and share > 0.2:
+    aliasing = min(length, step) ** 2 * typical_rate / step if work.stalls == _STALLED else 0.0
+    while share**2 * aliasing > work.polynomial_hazard and share > _LEAST_SHARE:
         share /= 2
     return share
 
@@ -93,7 +96,7 @@ def lay_spans(work: Item, table: ClockTable, spans: np.ndarray) -> bool:
     count, since = 0, 0.0
     for k in range(len(table.pieces)):
         piece, loss = table.pieces[k], fastest_loss(table, k, math.inf)
-        calm = _SATURATED_HAZARD / loss if piece.saturated else 0.0
+        saturated_for = _SATURATED_HAZARD / loss if piece.saturated else 0.0
         low = piece.low
         since = low if _unsettles(table, k, 1 / loss) else since
         while low < piece.high:
@@ -101,10 +104,9 @@ def lay_spans(work: Item, table: ClockTable, spans: np.ndarray) -> bool:
                 return False
             if low > piece.low and not piece.saturated:
                 loss = fastest_loss(table, k, work.settled_hazard / (low - piece.low))
-            length = max(
-                work.step_hazard / loss, work.growth * (low - since - calm), _SHORTEST_SPAN * low
-            )
-            whole = length >= work.end - work.now or low + 1.2 * length >= piece.high
+            settled = low - since - saturated_for
+            length = max(work.step_hazard / loss, work.growth * settled, _SHORTEST_SPAN * low)
+            whole = length >= work.end - work.now or low + _STRETCH * length >= piece.high
             span = spans[count]
             span.low, span.high, span.piece = low, piece.high if whole else low + length, k
             # By now, a faster loss has left too little to matter.

@@ -36,9 +36,8 @@ class CohortStepper(CohortWorkspace):
         self.work["steady"] = not self.table.exits["varies"].any()
         self.table.members["level"] = problem.initial._sizes[clock_group.states]
         counts = [stay.integral_count for stay in clock_group.stays]
-        self.table.kernels["integral"] += np.repeat(
-            network.states["integral"][clock_group.states], counts
-        )
+        first_integrals = network.states["integral"][clock_group.states]
+        self.table.kernels["integral"] += np.repeat(first_integrals, counts)
 
         young, old, _, people = problem.starts[index]
         self._reserve(len(old))

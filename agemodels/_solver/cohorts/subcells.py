@@ -21,7 +21,7 @@ from agemodels._solver.cohorts.grids import (
     add_moments,
     clear,
     copy,
-    fill_basis,
+    fill_time_basis,
     multiply,
     repeat,
 )
@@ -52,7 +52,7 @@ def _place(work: Item, span: Item, piece: Item, done: float, share: float) -> No
         passed = work.length[p] * work.nodes[p]
         work.ages[p] = min(max(((work.first_age[p] - low) + passed) * by_age - 1, -1.0), 1.0)
         work.places[p] = min((work.delay[p] + passed) * by_time - 1, 1.0)
-    fill_basis(work, work.places, count)
+    fill_time_basis(work, work.places, count)
 
 
 @jit
@@ -115,7 +115,7 @@ def _pass_events(work: Item, table: ClockTable, age: float) -> None:
         start, stop = work.now - work.entered[n], work.until[n] - work.entered[n]
         passes[n] = 1.0 if start < age - work.slack <= stop else 0.0
         work.places[n] = min(max(2 * (age - start) / (work.end - work.now) - 1, -1.0), 1.0)
-    fill_basis(work, work.places, characteristics)
+    fill_time_basis(work, work.places, characteristics)
     for phase in range(2):
         for w in range(len(exits)):
             exit_ = exits[w]

@@ -18,7 +18,7 @@ from agemodels._numerics.polynomials import NODES, TERMS
 from agemodels._solver.arrays import Item
 from agemodels._solver.cohorts.arrays import AT_END, AT_START, STORED, SUBCELLS, ClockTable, Storage
 from agemodels._solver.cohorts.cells import cut_cells, gather_subcells
-from agemodels._solver.cohorts.grids import add, add_moments, clear, fill_basis, multiply
+from agemodels._solver.cohorts.grids import add, add_moments, clear, fill_time_basis, multiply
 from agemodels._solver.cohorts.spans import lay_spans, note_step
 from agemodels._solver.cohorts.subcells import follow
 
@@ -74,9 +74,8 @@ def _follow_subcells(work: Item, table: ClockTable, storage: Storage) -> bool:
         for n in range(characteristics):
             offset = work.width * (1 + NODES[n]) / 2
             work.entered[n], work.until[n] = subcell.entered_from + offset, work.end
-            work.vector[n] = (
-                2 * (subcell.entered_from - work.now + offset) / (work.end - work.now) - 1
-            )
+            since_start = subcell.entered_from - work.now + offset
+            work.vector[n] = 2 * since_start / (work.end - work.now) - 1
         for m in range(len(members)):
             clear(characteristics, members[m].people)
             if subcell.newborn:
@@ -111,7 +110,7 @@ def solve(
 ) -> int:  # fmt: skip
     """Set the clock group's integrals and flows from its births and hazards.
 
-    Returns the number of samples that wait for a saturation, or NO_ROOM.
+    Returns the number of samples that wait for a saturation, or OUT_OF_SPACE.
     """
     work, step, members, exits = works[0], steps[0], table.members, table.exits
     if work.subcells and step.now == work.end:
@@ -170,7 +169,7 @@ def add_saturated(
         sample, own = samples[n], values[n]
         for p in range(count):
             invalid += not 0 <= own[p] < math.inf
-        fill_basis(work, sample.places, count)
+        fill_time_basis(work, sample.places, count)
         multiply(sample.weights, own, 1.0, count, work.first)
         add_moments(work, work.first, count, kernels[sample.kernel].moments[int(sample.newborn)])
     _set_integrals(work, kernels, integrals, math.nan if invalid else 1.0)

@@ -38,9 +38,8 @@ class Tracer(CohortWorkspace):
         self._hazards = np.zeros((len(solution.record.times), len(fluxes), TERMS))
         self._hazards[:, :, :stages] = fluxes["constant"][:, None]
         varying = np.flatnonzero(fluxes["recorded_as"] >= 0)
-        self._hazards[:, varying, :stages] = solution.record.hazard[
-            :, fluxes["recorded_as"][varying]
-        ]
+        recorded = solution.record.hazard[:, fluxes["recorded_as"][varying]]
+        self._hazards[:, varying, :stages] = recorded
         self._pulse_times = np.array([thinning.time for thinning in solution.log.thinnings])
         self._known: dict[bytes, Array] = {}
 
@@ -49,11 +48,9 @@ class Tracer(CohortWorkspace):
         key = times.tobytes() + ages.tobytes()
         if key not in self._known:
             earlier, values = (ages > times) | (times == 0), np.empty((len(ages), len(self.births)))
-            for m, (profile, births) in enumerate(
-                zip(self.clock_group.profiles, self.births, strict=True)
-            ):
+            for m, profile in enumerate(self.clock_group.profiles):
                 values[earlier, m] = profile.density((ages - times)[earlier])
-                values[~earlier, m] = births((times - ages)[~earlier])
+                values[~earlier, m] = self.births[m]((times - ages)[~earlier])
             values[ages > self.clock_group.last_age] = 0.0
             self._release_overdue(values, np.where(times > 0, ages - times, 0.0))
             first = self._pulse_times.searchsorted(times - ages)
@@ -68,18 +65,15 @@ class Tracer(CohortWorkspace):
         """
         rows = [
             (m, *row)
-            for m, (profile, later) in enumerate(
-                zip(self.clock_group.profiles, arrivals, strict=True)
-            )
-            for row in [*((-age, people, 0) for age, people in profile.cohorts), *later]
+            for m, profile in enumerate(self.clock_group.profiles)
+            for row in [*((-age, people, 0) for age, people in profile.cohorts), *arrivals[m]]
         ]
         member, entered, count, first = np.array(rows).reshape(-1, 4).T
         people = np.zeros((len(rows), len(arrivals)))
         people[np.arange(len(rows)), member.astype(int)] = count
         self._release_overdue(people, -entered)
-        slack = 2 * SAME_STOP * time + SAME_POINT * (
-            self.solution.problem.start + time - entered.min(initial=0)
-        )
+        magnitude = self.solution.problem.start + time - entered.min(initial=0)
+        slack = 2 * SAME_STOP * time + SAME_POINT * magnitude
         people[time - entered >= self.clock_group.last_age - slack] = 0.0
         return time - entered, self._follow(people, entered, np.full(len(rows), time), first, slack)
 
@@ -120,9 +114,7 @@ class Tracer(CohortWorkspace):
         # A few steps at a time, so that Ctrl-C is noticed and only those under way are searched.
         while first < last:
             steps = slice(first, min(last, first + chunk))
-            active = np.flatnonzero(
-                (until > times[first, 0]) & (entered < times[steps.stop - 1, 1])
-            )
+            active = (until > times[first, 0]) & (entered < times[steps.stop - 1, 1])
             moving = people[active]
             first += trace(
                 self.works, self.table, self.storage, times[steps], self._hazards[steps],

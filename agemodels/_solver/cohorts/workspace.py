@@ -13,7 +13,7 @@ from agemodels._numerics.polynomials import TERMS, WEIGHTS
 from agemodels._numerics.radau import radau
 from agemodels._solver.arrays import records
 from agemodels._solver.cohorts import arrays
-from agemodels._solver.cohorts.arrays import ClockTable, Storage
+from agemodels._solver.cohorts.arrays import Storage
 from agemodels._solver.cohorts.clock_group import ClockGroup
 
 _SAFETY = 1e-2  # the errors along characteristics stay this far below those that the steps control
@@ -50,36 +50,32 @@ class CohortWorkspace:
         self.work = work = self.works[0]
         work["cyclic"], work["last_age"] = clock_group.cyclic, clock_group.last_age
         work["tolerance"], work["settled_hazard"] = tolerance, -math.log(_SAFETY * tolerance)
-        # A Radau step over a cumulative hazard z is wrong by about (z / 2 stages) to the
-        # power 2 stages.
+        # A Radau step over a cumulative hazard z is wrong by about (z / 2 stages) ** (2 stages).
         work["step_hazard"] = 2 * stages * (_SAFETY * tolerance) ** (0.5 / stages)
         # A polynomial through the stages misses a term of about (z / 4) ** stages / stages!.
         work["polynomial_hazard"] = 4 * (tolerance * math.factorial(stages)) ** (1 / stages)
-        # Fitted so that whatever has fallen by exp(−x) is as accurate over
-        # growth · x more.
+        # Fitted so that whatever has fallen by exp(−x) is as accurate over growth · x more.
         work["growth"] = max(4 * (work["step_hazard"] / stages) ** 2, 0.7)
         shared = clock_group.table
         self.table = shared._replace(
             members=shared.members.copy(), exits=shared.exits.copy(), kernels=shared.kernels.copy()
         )
-        self._saturated = bool(clock_group.saturations)
-        self.storage = self._new_storage(
-            self.table, 2 * len(shared.pieces) + 30, 32 * self._saturated
-        )
+        cells, samples = 2 * len(shared.pieces) + 30, 32 if clock_group.saturations else 0
+        self.storage = self._new_storage(cells, samples)
 
     def grow(self) -> None:
         """Make more space for the samples if they ran out of it, or else for spans and cells."""
         old, samples, count = self.storage, int(self.work["samples"]), int(self.work["cells"])
         if samples > len(old.samples):
-            self.storage = self._new_storage(self.table, len(old.spans), 2 * samples)
+            self.storage = self._new_storage(len(old.spans), 2 * samples)
         else:
-            self.storage = self._new_storage(self.table, 2 * len(old.spans), len(old.samples))
+            self.storage = self._new_storage(2 * len(old.spans), len(old.samples))
         self.storage.cells[arrays.CELLS, :count] = old.cells[arrays.CELLS, :count]
         self.storage.people[arrays.STORED, :count] = old.people[arrays.STORED, :count]
         self.work["subcells"] = self.work["samples"] = 0
 
-    def _new_storage(self, table: ClockTable, cells: int, samples: int) -> Storage:
-        members, points = len(table.members), self.work["stages"] * TERMS
+    def _new_storage(self, cells: int, samples: int) -> Storage:
+        members, points = len(self.table.members), self.work["stages"] * TERMS
         needed = 24 * TERMS * cells * members + 2 * samples * arrays.SAMPLE.itemsize
         check_memory(needed, "the age structure", "Use fewer groups.")
         return Storage(

@@ -98,7 +98,7 @@ def compress(
     """Forget cells that can no longer matter, and merge those that the kernels see as one."""
     block, cells, people = tables.blocks[b], history.cells[b], history.people
     kept, spare, now = 0, history.counts[b], step.now
-    tries = step.recorded % 4 == 0
+    tries = step.recorded % 4 == 0  # A trial merge is dear, and mostly fails.
     for j in range(history.counts[b]):
         cell = cells[j]
         k = piece_at(tables.pieces, block, now - cell.entered_to)
@@ -121,17 +121,12 @@ def compress(
             # Across one, even a slight change of density would gain or lose people.
             next_break = tables.pieces[block.first_piece + piece.segment_last].high
             touch = before.entered_to == cell.entered_from
-            if (
-                piece.widest_cell == 0
-                and tries
-                and touch
-                and now - before.entered_from <= next_break
-            ):
+            before_break = piece.widest_cell == 0 and now - before.entered_from <= next_break
+            if tries and touch and before_break:
                 _copy(cells, people, block, kept - 1, spare)
                 _merge(scratch, cells, people, block, spare, j)
-                if _follows(cells, people, block, spare, j, step.tolerance) and _follows(
-                    cells, people, block, spare, kept - 1, step.tolerance
-                ):
+                agrees = _follows(cells, people, block, spare, j, step.tolerance)
+                if agrees and _follows(cells, people, block, spare, kept - 1, step.tolerance):
                     _copy(cells, people, block, spare, kept - 1)
                     continue
         if kept < j:

@@ -43,13 +43,11 @@ class ConvolutionTable:
     @cached_property
     def infectious_span(self) -> float:
         """Ten times the mean age of the weights or, without any, of the survival."""
-        weights = (
-            self.series[1 + self.exits :] if len(self.series) > 1 + self.exits else self.series
-        )
+        first = 1 + self.exits
+        weights = self.series[first:] if len(self.series) > first else self.series
         masses = np.abs(weights[..., 0]).sum(axis=0) * np.diff(self.edges) * np.exp(self.log_scale)
-        return 10 * float(
-            masses @ self.edges[1:] / masses.sum() if masses.any() else self.edges[-1]
-        )
+        mean_age = masses @ self.edges[1:] / masses.sum() if masses.any() else self.edges[-1]
+        return 10 * float(mean_age)
 
     @cached_property
     def rows(self) -> np.ndarray:

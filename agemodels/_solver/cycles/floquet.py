@@ -16,6 +16,8 @@ _SETTLED = 1e-8  # the residual of an eigenvalue, as a share of the largest or o
 # For each of two independent estimates: the share of people beyond the mesh, the stages of a step,
 # and the relative size of a disturbance, near the cube root of the solver's error.
 _FIRST, _SECOND = (1e-14, 10, 1e-5), (1e-11, 11, 2e-5)
+_SPARE_VECTORS, _MOST_SLOW_MODES = 20, 300  # in Arnoldi's basis. Each costs two simulations
+_MOST_AGEINGS = 40  # periods for which seeds are followed, to find how old they get
 _INVARIANT = 1e-14  # a Krylov vector this short adds nothing but round-off
 
 
@@ -38,7 +40,7 @@ def _around(orbit: PeriodMap, tail: float, stages: int) -> PeriodMap:
     empty = np.flatnonzero(orbit.solution.peaks == 0).tolist()
     trial = seeded(start, empty, period) if empty else start
     closed = closed_sets(trial, period) if empty else orbit.closed
-    for _ in range(40):
+    for _ in range(_MOST_AGEINGS):
         near = PeriodMap(trial, period, closed, unforced=orbit.unforced, tail=tail, stages=stages)
         # The seeds age until they show how far the mesh must reach.
         if not any(near.meshes[state].provisional for state in empty if state in near.meshes):
@@ -57,18 +59,15 @@ def _largest(
         tick()
         return near.across(near.derivative(direction, step))
 
-    if near.size == len(near.shapes) <= _SMALL:
+    if near.size == len(near.shares) <= _SMALL:
         values, _ = _eigenpairs(np.array([times(column) for column in np.eye(near.size)]))
         residuals = np.zeros(near.size)
     else:
         # A rough disturbance costs the solver many steps, and smooth ones hold the leading modes.
-        first = np.concatenate([shape * random.normal() for shape in near.shapes.values()])
+        first = np.concatenate([shares * random.normal() for shares in near.shares.values()])
         # Each state, and each period that people stay, may hold a disturbance that fades slowly.
-        most = (
-            2 * count
-            + 20
-            + min(len(near.meshes) + max(x.periods for x in near.meshes.values()), 300)
-        )
+        slow_modes = len(near.meshes) + max(mesh.periods for mesh in near.meshes.values())
+        most = 2 * count + _SPARE_VECTORS + min(slow_modes, _MOST_SLOW_MODES)
         values, residuals = _arnoldi(times, first, count, min(most, near.size))
     nontrivial = near.size - len(near.closed) - near.unforced
     return values[:nontrivial], residuals[:nontrivial]

@@ -10,7 +10,11 @@ from agemodels._numerics.tolerances import TINY
 from agemodels._solver.solution import Solution
 
 _CANDIDATES = 16  # returns that are tried as periods
-_GOOD_FIT = 1e-3  # a mismatch this small beside the range is as good as any smaller one
+# Mismatches, as shares of the range: as good as any smaller one; roughly periodic; and no fit.
+_GOOD_FIT, _ROUGH_FIT, _NO_FIT = 1e-3, 0.1, 0.5
+_NEAR_ORBIT = 0.03  # of the range: a distance that a plot hardly shows
+_FAST = 0.2  # of the greatest speed: from here on, the sizes tell the time well
+_MOST_SAMPLES = 40_000  # of the past, in which returns are sought
 _FALLING = 1 - 1e-6  # a peak that keeps more of its height is steady, to the accuracy of a run
 _GONE = 1e-250  # a size this near to underflow has no trend to read
 _CLEAR_OF_JUMPS = 1e-4 * np.pi  # an unround share of the period
@@ -58,7 +62,7 @@ class Recurrence:
 
     def keeps_repeating(self, period: float) -> bool:
         """Whether all the last quarter of the run roughly has this period."""
-        return period <= self.end / 2 and self.mismatch(period, self.end / 4) < 0.1
+        return period <= self.end / 2 and self.mismatch(period, self.end / 4) < _ROUGH_FIT
 
     def ends_near(self, orbit: Solution) -> bool:
         """Whether the run spends its last period close to an orbit."""
@@ -66,7 +70,7 @@ class Recurrence:
         ours = self._at(np.linspace(self.end - period, self.end, 50))
         theirs = orbit.sizes(np.linspace(0.0, period, 2000)) / self.scale
         gaps, _ = KDTree(theirs).query(ours, p=np.inf)
-        return bool(gaps.max() < 0.03 * np.ptp(ours, axis=0).max())
+        return bool(gaps.max() < _NEAR_ORBIT * np.ptp(ours, axis=0).max())
 
     def returns(self) -> list[float]:
         """Likely periods, shortest first.
@@ -76,13 +80,14 @@ class Recurrence:
         """
         times = sample_times(self.solution, self.end / 2, self.end)
         speeds = np.abs(np.diff(self._at(times), axis=0)).max(axis=1) / np.diff(times)
-        lively = times[np.flatnonzero(speeds >= 0.2 * speeds.max())[-1]]
-        return sorted(self._returns_to(self.end) + self._returns_to(lively))
+        changing = times[np.flatnonzero(speeds >= _FAST * speeds.max())[-1]]
+        return sorted(self._returns_to(self.end) + self._returns_to(changing))
 
     def _returns_to(self, moment: float) -> list[float]:
         """How long before `moment` the sizes came closest to their values then."""
-        times = sample_times(self.solution, 0.0, moment)[::-1][:40_000]
+        times = sample_times(self.solution, 0.0, moment)[::-1][:_MOST_SAMPLES]
         offsets = self._at(times) - self._at(times[:1])
+        # The point of each chord between two samples that is nearest to the sizes at `moment`
         chords = np.diff(offsets, axis=0)
         along = -(offsets[:-1] * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), TINY)
         along = np.clip(along, 0.0, 1.0)
@@ -99,8 +104,8 @@ class Recurrence:
         tested = [period for period in periods if period <= 0.75 * self.end]
         for choice in (tested, periods):
             gaps = [self.mismatch(period) for period in choice]
-            if min(gaps, default=1.0) < 0.5:
-                enough = min(max(3 * min(gaps), _GOOD_FIT), 0.5)
+            if min(gaps, default=1.0) < _NO_FIT:
+                enough = min(max(3 * min(gaps), _GOOD_FIT), _NO_FIT)
                 return next(p for p, gap in zip(choice, gaps, strict=True) if gap <= enough)
         return None
 
@@ -131,7 +136,7 @@ def turning_times(orbit: Solution) -> Array:
     """The times at which each size is least and greatest, with both sides of any jump there."""
     span = orbit.problem.span
     low, high = extremes(orbit, 0.0, span)
-    varying = np.flatnonzero(high - low > _CONSTANT * high)
+    varying = np.flatnonzero(high - low > _CONSTANT * high).tolist()
     times = np.array([orbit.peak(state, sign)[0] for state in varying for sign in (-1, 1)])
     jumps = np.intersect1d(times, [jump.time for jump in orbit.log.jumps])
     sides = np.add.outer(jumps, [-_BESIDE_JUMP * span, _BESIDE_JUMP * span])

@@ -93,7 +93,7 @@ class AgeMesh:
         self.counted = np.arange(len(self.ages)) % TERMS == 0
         self.counted[self._terms :] = True
 
-    def shape(self, population: State, state: int) -> Array:
+    def shares(self, population: State, state: int) -> Array:
         """The entries that stand for the people of one state, scaled to one person in all."""
         if not self._terms:
             return np.ones(1)
@@ -117,8 +117,8 @@ class AgeMesh:
         if self._saturated:  # It acts on a density, so the oldest cannot be a cohort.
             series[-1, 0], cohorts[-1] = series[-1, 0] + cohorts[-1], 0.0
         entries = np.append(series, cohorts)
-        shape: Array = entries / (entries[self.counted].sum() or 1.0)
-        return shape
+        shares: Array = entries / (entries[self.counted].sum() or 1.0)
+        return shares
 
     def shortfall(self, entries: Array, change: Array) -> Array:
         """People to add to `entries`, so that `change` can be added or taken away again."""

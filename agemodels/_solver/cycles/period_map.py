@@ -62,8 +62,8 @@ def all_clocks(system: System) -> list[list[int]]:
 class PeriodMap:
     """The map near `start`, which has the coordinates 0. Empty states are left out.
 
-    A state's coordinates are the change in its shape, plus its shape times the change in the
-    logarithm of its size. So sizes stay positive, and a deep trough counts as much as a peak.
+    A state's coordinates are the change in its `shares` by age, plus those shares times the change
+    in the logarithm of its size. So sizes stay positive, and a trough counts as much as a peak.
 
     Each `closed` set of states is scaled back to its total after the period, and `across` takes
     out a shift along the orbit. Both turn a multiplier of 1 into 0, and leave the others alone.
@@ -85,8 +85,8 @@ class PeriodMap:
             if present[clock].any():
                 mesh = AgeMesh(self.solution, self.end, clock, tail)
                 self.meshes |= {state: mesh for state in clock if present[state]}
-        self.shapes = {state: mesh.shape(start, state) for state, mesh in self.meshes.items()}
-        lengths = [len(shape) for shape in self.shapes.values()]
+        self.shares = {state: mesh.shares(start, state) for state, mesh in self.meshes.items()}
+        lengths = [len(shares) for shares in self.shares.values()]
         self.size, self._cuts = sum(lengths), np.cumsum(lengths)[:-1]
         weights = [1.0 if infected[s] else smaller[s] / peaks[s] for s in self.meshes]
         self._weights = np.array(weights)
@@ -105,11 +105,11 @@ class PeriodMap:
         """The population that has these coordinates."""
         sizes, people = np.zeros(self.system.size), {}
         for state, part in self.parts(coordinates).items():
-            mesh, shape = self.meshes[state], self.shapes[state]
+            mesh, shares = self.meshes[state], self.shares[state]
             growth = part[mesh.counted].sum()
-            entries = shape + part
+            entries = shares + part
             if state not in self.linear:
-                entries = np.exp(growth) * (entries - growth * shape)
+                entries = np.exp(growth) * (entries - growth * shares)
             people[state] = entries * self.start._sizes[state]
             sizes[state] = people[state][mesh.counted].sum()
         factors = self._closing(sizes)
@@ -127,11 +127,11 @@ class PeriodMap:
         """The coordinates of a population, once each closed set has its total."""
         sizes, parts = population._sizes * self._closing(population._sizes), []
         for state, mesh in self.meshes.items():
-            ratio, shape = sizes[state] / self.start._sizes[state], mesh.shape(population, state)
+            ratio, shares = sizes[state] / self.start._sizes[state], mesh.shares(population, state)
             if state in self.linear:
-                parts.append(ratio * shape - self.shapes[state])
+                parts.append(ratio * shares - self.shares[state])
             else:
-                parts.append(shape + (np.log(max(ratio, TINY)) - 1) * self.shapes[state])
+                parts.append(shares + (np.log(max(ratio, TINY)) - 1) * self.shares[state])
         return np.concatenate(parts)
 
     def __call__(self, coordinates: Array, stretch: float = 0.0) -> Array:
@@ -151,7 +151,7 @@ class PeriodMap:
         nudge = direction * (step / length)
         # The solver drops negative numbers of people, which a nudge would make at the oldest ages.
         parts = self.parts(nudge).items()
-        centre = np.concatenate([self.meshes[s].shortfall(self.shapes[s], x) for s, x in parts])
+        centre = np.concatenate([self.meshes[s].shortfall(self.shares[s], x) for s, x in parts])
         return (self(centre + nudge) - self(centre - nudge)) * (length / step / 2)
 
     @cached_property

@@ -110,9 +110,9 @@ def local_error(step: Item, scratch: Item, network: FluxNetwork) -> float:
             error = _balance(step, scratch, network.fluxes, links, state, sizes)
         error += _roughness(step, sizes)
         aged = state.block >= 0 or state.clock_group >= 0
-        blur = noise + (_RESUMMED * size if aged or state.is_algebraic else 0.0)
+        size_noise = noise + (_RESUMMED * size if aged or state.is_algebraic else 0.0)
         # Noise is taken off, or steps would settle at a length where it looks just acceptable.
-        ratio = (error - blur) / (step.tolerance * max(scale, floor) + blur)
+        ratio = (error - size_noise) / (step.tolerance * max(scale, floor) + size_noise)
         if aged:
             entered = scratch.first
             _running_total(step, state.discounted, 0.0, entered)

@@ -92,11 +92,8 @@ def _is_harmless(step: Item, network: FluxNetwork, f: int, change: float) -> boo
         people *= abs(integrals[flux.integral].values[step.stages])
     for s in range(len(network.states)):
         state = network.states[s]
-        allowed = (
-            _SHARE_OF_TOLERANCE
-            * step.tolerance
-            * abs(integrals[state.integral].values[step.stages])
-        )
+        size = abs(integrals[state.integral].values[step.stages])
+        allowed = _SHARE_OF_TOLERANCE * step.tolerance * size
         for k in range(state.first_in, state.last_out if people > allowed else 0):
             if links[k].to == f:
                 return False
@@ -122,6 +119,7 @@ def converge(
             for i in range(stages):
                 values[i] = guess[u * stages + i]
         sweep(step, scratch, tables, network)
+        # The largest change over what is allowed; and whether a stalled iteration may end here.
         excess, close = 0.0, True
         for u in range(len(unknowns)):
             unknown, first = unknowns[u], u * stages
@@ -139,19 +137,15 @@ def converge(
             allowed = _SHARE_OF_TOLERANCE * step.tolerance * size
             if not unknown.is_environment:
                 # Here a change is people gained or lost, so it is weighed against their number.
-                sizes = network.integrals[
-                    network.states[fluxes[unknown.flux].source].integral
-                ].values
+                source = network.states[fluxes[unknown.flux].source]
+                sizes = network.integrals[source.integral].values
                 leak = _LEAK * max(abs(sizes[0]), abs(sizes[stages])) / step.width
                 allowed = min(allowed, max(leak, ROUND_OFF * size))
                 close &= change <= max(100 * leak, _STALLED * size)
             if close and change >= max(_SHARE_OF_TOLERANCE * step.tolerance, _STALLED) * size:
                 is_feedback = unknown.is_environment and not unknown.is_pressure
-                close = (
-                    stalls >= 2
-                    and is_feedback
-                    and _is_harmless(step, network, unknown.flux, change)
-                )
+                close = stalls >= 2 and is_feedback
+                close = close and _is_harmless(step, network, unknown.flux, change)
             excess = max(excess, change / allowed)
         stalls = stalls + 1 if excess > best / 2 else 0
         if excess <= 1 or (stalls >= 3 and close):

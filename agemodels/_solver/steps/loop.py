@@ -115,9 +115,8 @@ def advance(
         if error > 1 and wanted > shortest:
             # A second refusal in a row means a singularity, where the order does not hold.
             failures += 1
-            shrink = max(
-                min(factor, _SAFETY ** (failures * failures)), _MOST_SHRINKAGE ** min(failures, 4)
-            )
+            shrink = min(factor, _SAFETY ** (failures * failures))
+            shrink = max(shrink, _MOST_SHRINKAGE ** min(failures, 4))
             step.wanted = min(step.width, wanted) * shrink
             continue
         step.forced = step.forced + 1 if wanted <= shortest else 0

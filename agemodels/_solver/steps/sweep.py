@@ -104,9 +104,8 @@ def _sum_pressures(step: Item, network: FluxNetwork) -> None:
             among = 1.0 if term.first_link == term.last_link else 0.0
             for k in range(term.first_link, term.last_link):
                 among += integrals[links[k].to].values[i + 1]
-            term.values[i] = (
-                integrals[term.integral].values[i + 1] / among if among > NO_ONE else 0.0
-            )
+            infectiousness = integrals[term.integral].values[i + 1]
+            term.values[i] = infectiousness / among if among > NO_ONE else 0.0
     for u in range(len(network.unknowns)):
         unknown = network.unknowns[u]
         if unknown.is_environment:
