@@ -266,3 +266,16 @@ def test_stability_where_the_old_of_one_patch_leave_only_by_travel(back):
     state = model.disease_free(population={"S": 1})
     assert not state.stable
     assert state.eigenvalues(1)[0] == pytest.approx(3 * state["S"].max() - 1, 1e-8)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_pulses_into_and_out_of_a_stay_with_a_seasonal_rate_by_age(order):
+    """Those whom a pulse brings meet later pulses at whole periods of age."""
+    recovery = Piecewise([0, 1.3, np.inf], [0.2, 0.5])
+    flows = [Transition("I", None, recovery, forcing=lambda t: 1 + 0.4 * np.cos(2 * np.pi * t))]
+    flows += [Infection("S", "E", {"I": 1}), Transition("E", "I", 0.5)]
+    flows += [am.Pulse("E", "I", 0.5, every=1), am.Pulse("I", None, 0.3, every=1)][::order]
+    model = Model(list("SEI"), flows)
+    before, after = model.simulate({"S": 1, "I": 1e-30}, [40, 41], rtol=1e-9)["I"]
+    rate = model.growth_rate(period=1, population={"S": 1})
+    assert rate == pytest.approx(np.log(after / before), abs=1e-8)

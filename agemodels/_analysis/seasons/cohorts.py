@@ -147,8 +147,8 @@ class Cohorts:
         grid, folded = self.grid, _Folded(self, z)
         births = self._births()
         ages = folded.edges
-        values = folded(ages[:-1, None] + np.diff(ages)[:, None] * (_RULE.nodes + 1) / 2)
-        series = values @ _RULE.to_series
+        nodes = ages[:-1, None] + np.diff(ages)[:, None] * (_RULE.nodes + 1) / 2
+        series = folded(nodes, nodes >= folded.start) @ _RULE.to_series
         crossings = grid.panels * math.ceil(ages[-1] / self.period + 1)
         entries = (len(ages) + crossings) * len(_RULE.nodes)
         if entries * len(births.times) > _MOST_ENTRIES:
@@ -206,9 +206,11 @@ class Cohorts:
             later = turn * len(pulses) + pulses - births.passed[:, None]
             due = (later >= 0) & (later < len(pulses) * periods) & (grid.instants.flows != DEADLINE)
             logs = self._spared(turn, pulses, births.passed[:, None]) + escaped(ages)
+            # At the very age where the folding starts, only the order of the pulses can tell.
+            repeating = later[due] >= len(pulses) * (periods - 1)
             # A stay that ends at the very time of a pulse has ended before it.
-            sizes = folded(ages[due].clip(0), SAME_TIME * self.period) * np.exp(logs[due])
-            integrals[..., grid.flowing.stop :][:, due] += sizes
+            sizes = folded(ages[due].clip(0), repeating, SAME_TIME * self.period)
+            integrals[..., grid.flowing.stop :][:, due] += sizes * np.exp(logs[due])
         if self.stay.deadline.any():
             left = folded.last * np.exp(escaped(np.full((len(births.times), 1), folded.deadline)))
             landing = left * self._landing(births, folded.deadline)
@@ -302,7 +304,8 @@ class Unfollowable(ValueError):
 class _Folded:
     """The kernels k(a) e^(−za) up to `edges[-1]`, with all later ages added to the last period.
 
-    `last` people end their stay at the age `deadline`, folded in the same way.
+    That period begins at the age `start`. `last` people end their stay at the age `deadline`,
+    folded in the same way.
     """
 
     def __init__(self, cohorts: Cohorts, z: float) -> None:
@@ -333,11 +336,14 @@ class _Folded:
         self.deadline = end - skipped
         self.last = math.exp(stay.log_survival[-1] - z * end - cohorts._pulse_rate * skipped)
 
-    def __call__(self, ages: Array, nudge: float = 0.0) -> Array:
-        """(kernel, ...) at these `ages`. A jump that comes within `nudge` has already come."""
+    def __call__(self, ages: Array, repeating: np.ndarray, nudge: float = 0.0) -> Array:
+        """(kernel, ...) at these `ages`, of which those in the last period are `repeating`.
+
+        A jump that comes within `nudge` has already come.
+        """
         cohorts, stay, period = self.cohorts, self.cohorts.stay, self.cohorts.period
-        flat = ages.ravel()
-        total, repeating = np.zeros((len(stay.weights), len(flat))), flat >= self.start - nudge
+        flat, repeating = ages.ravel(), repeating.ravel()
+        total = np.zeros((len(stay.weights), len(flat)))
         turns = np.arange(self.turns if self.end else 0)
         for part in np.array_split(turns, 1 + len(turns) * len(flat) // _ENTRIES_AT_ONCE):
             later = flat + period * part[:, None]
