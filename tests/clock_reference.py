@@ -15,13 +15,55 @@ STEPS_A_UNIT = np.array([8, 12, 16, 24, 32, 48, 64, 96])
 
 
 class Euler(Grid):
+    def __init__(self, model, end, steps):
+        super().__init__(model, end, steps)
+        self.totals = [flow for flow in model.flows if isinstance(flow, am.Total)]
+        self.memories = [flow for flow in model.flows if isinstance(flow, am.Memory)]
+        self.flows = [flow for flow in model.flows if flow not in self.totals + self.memories]
+        self.before_pulses, self.after_pulses = [], []  # the sizes at each earlier step
+        self.survival = {
+            delay: delay.sf(self.ages[1])
+            for memory in self.memories
+            for delay in self.each(memory.delay)
+            if not isinstance(delay, am.Fixed)
+        }
+
+    def present(self, people):
+        """The compartments and the totals."""
+        n = {name: mass.sum((1, 2)) for name, mass in people.items()}
+        for total in self.totals:
+            weighted = (self.table(q, 1) * people[name] for name, q in total.weights.items())
+            n[total.name] = sum(weighted).sum((1, 2))
+        return n
+
+    def sizes(self, people, for_pulse):
+        """What a feedback reads. A memory may be of anything but a memory."""
+        n = self.present(people)
+        for memory in self.memories:
+            delays = enumerate(self.each(memory.delay))
+            n[memory.name] = np.array(
+                [self.recall(n, memory.of, d, for_pulse)[k] for k, d in delays]
+            )
+        return n
+
+    def recall(self, now, name, delay, for_pulse):
+        initial, steps = self.before_pulses[0][name], len(self.after_pulses)
+        if not isinstance(delay, am.Fixed):
+            survival = self.survival[delay][: steps + 1]
+            past = np.reshape([n[name] for n in self.after_pulses[::-1]], (steps, self.groups))
+            return survival[-1] * initial - np.diff(survival) @ past
+        if not (ago := round(delay.duration / self.h)):
+            return now[name]
+        past = self.before_pulses if for_pulse else self.after_pulses
+        return past[steps - ago][name] if ago <= steps else initial
+
     def sources(self, flow):
         return [flow.source] if hasattr(flow, "source") else super().sources(flow)
 
     def factor(self, flow, people, t):
         factor = np.array([f(t + NUDGE) if f else 1.0 for f in self.each(flow.forcing)])
         if flow.feedback:
-            factor = factor * flow.feedback({c: mass.sum((1, 2)) for c, mass in people.items()})
+            factor = factor * flow.feedback(self.sizes(people, isinstance(flow, am.Pulse)))
         return factor[:, None, None]
 
     def force(self, flow, people):
@@ -62,7 +104,7 @@ class Euler(Grid):
     def flow_for_a_step(self, people, t):
         later = {name: mass.copy() for name, mass in people.items()}
         born = {name: np.zeros((self.groups, 2)) for name in people}
-        for flow in self.model.flows:
+        for flow in self.flows:
             factor = self.h * self.factor(flow, people, t)
             if isinstance(flow, am.Inflow):
                 born[flow.to][:, 0] += factor[:, 0, 0] * flow.rate
@@ -95,7 +137,7 @@ class Euler(Grid):
             mass[:, :, 0] += born[name]
 
     def solve(self, initial, times):
-        flows, shape = self.model.flows, (self.groups, *self.ages.shape)
+        flows, shape = self.flows, (self.groups, *self.ages.shape)
         people = {name: np.zeros(shape) for name in self.model.compartments}
         for name, values in initial.items():
             for k, value in enumerate(self.each(values)):
@@ -110,11 +152,13 @@ class Euler(Grid):
         sizes = []
         for n in range(round(times[-1] / self.h)):
             t = n * self.h
+            self.before_pulses.append(self.present(people))
             for flow in flows:
                 if isinstance(flow, am.Pulse) and self.is_due(flow, t):
                     share = np.reshape(flow.share, (-1, 1, 1)) * self.factor(flow, people, t)
                     self.take(people, [(flow, flow.source, share)])
-            people = self.flow_for_a_step(people, t)
+            present, people = self.present(people), self.flow_for_a_step(people, t)
+            self.after_pulses.append(present)
             for kept in (True, False):
                 self.take(people, [e for e in events if getattr(e[0], "keep_age", False) == kept])
             sizes.append([mass.sum((1, 2)) for mass in people.values()])

@@ -31,6 +31,7 @@ FEATURES = {
     "campaigns": 0.3,  # forcing and pulses that do not
     "off_grid": 0.5,  # breaks at any age, singular hazards and kinks, which no grid can follow
 }
+QUANTITIES = 0.2  # likewise for a Total and a Memory, which feedbacks then read
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Writing:
     keep_age: bool = False  # into the compartments whose age no rate reads
     constants_as_tables: bool = False
     forcing_of_one: bool = False
+    sizes_as_totals: bool = False  # feedbacks read each compartment through a Total
 
 
 PLAIN = Writing()
@@ -61,7 +63,8 @@ class Draw:
         self.seed, self.writing, self.chosen = seed, writing, features
         self.random = np.random.default_rng(seed)
         self.has = {name: self.chance(p) for name, p in FEATURES.items()}
-        self.has |= {"quantities": False} | features  # a Total and a Memory, only on request
+        # From a stream of its own, so that the models without them keep their seeds.
+        self.has |= {"quantities": self.random.spawn(1)[0].random() > 1 - QUANTITIES} | features
         self.groups = self.pick([2, 2, 3]) if self.has["groups"] else None
         self.hosts = self.pick(["recruited"] * 3 + ["renewing", "closed"])
         self.closed = self.hosts == "closed"
@@ -95,6 +98,18 @@ class Draw:
         found = np.array([result[name] for name in NAMES]) / self.writing.people
         found = np.moveaxis(found if self.groups else found[..., None], 0, -2)
         return found[..., ::-1] if self.writing.backwards else found
+
+    def with_erlang_stays(self):
+        """The model, with one plain exit from most compartments turned into an Erlang wait."""
+        flows, sources = list(self.model.flows), {name for name in NAMES if self.chance(0.7)}
+        for k, flow in enumerate(self.model.flows):
+            plain = isinstance(flow, am.Transition) and not (flow.forcing or flow.feedback)
+            if plain and flow.source in sources:
+                sources.remove(flow.source)
+                stages = self.pick([2, 3])
+                wait = stats.gamma(stages, scale=1 / stages / np.mean(flow.rate))
+                flows[k] = replace(flow, rate=wait)
+        return am.Model(self.model.compartments, flows, self.groups)
 
     # Chance.
 
@@ -152,8 +167,13 @@ class Draw:
             forms += [stats.weibull_min(shape, scale=scale), stats.lognorm(0.5, scale=scale)]
         return self.pick(forms)
 
+    def delay(self):
+        """Without ages it is 0, so that the model stays an ODE."""
+        delays = [am.Fixed(self.age(1, 3)), self.waiting_time(1)] * 2 * self.has["ages"]
+        return self.pick([am.Fixed(0), *delays])
+
     def feedback(self, may_vanish):
-        names = ["total", "past"] if self.has["quantities"] else NAMES
+        names = NAMES + ["total", "past"] * 5 * self.has["quantities"]
         name, half = self.pick(names), self.number(0.2, 2) * self.writing.people
         forms = [lambda x: 1 / (1 + x), lambda x: (0.5 + 1.5 * x) / (1 + x)]
         forms += [lambda x: x / (1 + x)] * may_vanish
@@ -174,7 +194,7 @@ class Draw:
     def factors(self, may_vanish=False):
         """The keywords `feedback` and `forcing`, now and then. Each is at most 1.5."""
         found = {}
-        if self.has["feedback"] and self.chance(0.3):
+        if (self.has["feedback"] or self.has["quantities"]) and self.chance(0.3):
             found["feedback"] = self.feedback(may_vanish)
         if (self.has["seasons"] or self.has["campaigns"]) and self.chance(0.3):
             found["forcing"] = self.forcing()
@@ -204,16 +224,14 @@ class Draw:
         return kinds + [self.event] * 2 * (self.has["clocks"] and self.has["ages"])
 
     def quantities(self):
-        """A total and a memory, which the feedbacks then read, and one feedback at least."""
+        """A total and a memory, and one flow with a feedback at least."""
         names = sorted({self.pick(NAMES), self.pick(NAMES)})
         weights = {name: self.each(lambda name=name: self.profile(1, name)) for name in names}
-        delay = self.each(
-            lambda: self.pick([am.Fixed(0), am.Fixed(self.age(1, 3)), self.waiting_time(1)])
-        )
+        rate, feedback = self.rate(0.5, "I"), self.feedback(may_vanish=False)
         return [
             am.Total("total", weights),
-            am.Memory("past", self.pick([*NAMES, "total", "total"]), delay),
-            am.Transition("I", "R", self.rate(0.5, "I"), feedback=self.feedback(False)),
+            am.Memory("past", self.pick([*NAMES, "total", "total"]), self.each(self.delay)),
+            am.Transition("I", "R", rate, keep_age=self.keeps("I", "R"), feedback=feedback),
         ]
 
     def demography(self):
@@ -349,11 +367,14 @@ class Draw:
             "keep_age": self.keeping_age,
             "constants_as_tables": self.with_tables,
             "forcing_of_one": _with_forcing_of_one,
+            "sizes_as_totals": _reading_totals,
         }
         for name, rewrite in rewritings.items():
             if getattr(self.writing, name):
                 plain, flows = flows, [rewrite(flow) for flow in flows]
                 self.rewritten += sum(a is not b for a, b in zip(plain, flows, strict=True))
+        if self.writing.sizes_as_totals:
+            flows = flows + [am.Total(f"all {name}", {name: 1}) for name in NAMES]
         # Pulses at one time act in the order listed, so theirs must stay.
         pulses = [flow for flow in flows if isinstance(flow, am.Pulse)]
         others = self.in_order([flow for flow in flows if flow not in pulses])
@@ -418,6 +439,20 @@ def _infection_as_transition(flow):
         flow.source, flow.to, flow.susceptibility, True, keep_age=flow.keep_age,
         forcing=flow.forcing, feedback=lambda n: force_of_infection(flow, n) * _damping(flow, n),
     )  # fmt: skip
+
+
+def _reading_totals(flow):
+    return replace(flow, feedback=lambda n: flow.feedback(_Totals(n))) if flow.feedback else flow
+
+
+class _Totals:
+    """Reads no more than it is asked for, as the package notes what a feedback reads."""
+
+    def __init__(self, sizes):
+        self.sizes = sizes
+
+    def __getitem__(self, name):
+        return self.sizes[f"all {name}" if name in NAMES else name]
 
 
 def _with_forcing_of_one(flow):

@@ -48,6 +48,7 @@ WRITINGS = {
     "harmless keep_age": Writing(keep_age=True),
     "a clock that no rate reads": Writing(keep_age=True, constants_as_tables=True),
     "forcing of 1": Writing(forcing_of_one=True),
+    "sizes as totals": Writing(sizes_as_totals=True),
 }
 
 # What the manual says is refused. Any other error fails the test.
@@ -118,7 +119,7 @@ def thresholds(draw):
 def equilibria(draw):
     on_a_clock = draw.has["ages"] and (draw.has["clocks"] or draw.groups)
     on_a_clock = on_a_clock or draw.writing.constants_as_tables
-    many_unknowns = draw.has["feedback"] or draw.hosts == "renewing" or draw.groups
+    many_unknowns = draw.groups or any(flow.feedback for flow in draw.model.flows)
     require(not (on_a_clock and many_unknowns) or os.environ.get("ALL_MODELS"))
     return draw.model.endemic(population=draw.population)
 
@@ -287,7 +288,9 @@ def test_a_restart_continues_the_solution(seed):
         pause = draw.pick([2, 2.2])  # at pulses and events, or between them
         state = draw.model.simulate(draw.start, pause, RTOL).final
         whole = simulated(draw)
-        resumed = simulated(draw, [0, *(TIMES[2:] - pause)], state)[1:]
+        # Another model must take over the past that a memory holds.
+        heir = draw.pick([draw, draw.as_written(draw.writing)])
+        resumed = simulated(heir, [0, *(TIMES[2:] - pause)], state)[1:]
         assert worst(np.concatenate([whole[:2], resumed]), whole) <= 2 * RTOL
 
     hold(check, seed)
@@ -325,24 +328,8 @@ def test_the_generation_interval_is_a_density(seed):
     hold(check, seed)
 
 
-@pytest.mark.parametrize("writing", ["in seconds", "billions", "backwards"])
-@seeds(2)
-def test_memories_and_totals_hold_in_any_writing_and_after_a_restart(seed, writing):
-    def check(draw):
-        other, whole = rewritten(draw, writing), simulated(draw)
-        state = draw.model.simulate(draw.start, 2.2, RTOL).final
-        twin = draw.as_written(draw.writing)
-        assert worst(simulated(other), whole) <= 2 * RTOL
-        resumed = simulated(twin, [0, *(TIMES[2:] - 2.2)], state)[1:]
-        assert worst(np.concatenate([whole[:2], resumed]), whole) <= 2 * RTOL
-        assert thresholds(other) == pytest.approx(thresholds(draw), rel=1e-6)
-
-    hold(check, seed, quantities=True, campaigns=False, clocks=False)
-
-
 def test_the_models_hold_every_kind_of_flow():
     flows = [flow for seed in range(100) for flow in Draw(seed).model.flows]
-    flows += Draw(0, quantities=True).model.flows
     kinds = set(am.Inflow.__base__.__subclasses__())
     assert {type(flow) for flow in flows} == kinds
     kinds -= {am.Memory, am.Total}
@@ -354,3 +341,8 @@ def test_the_models_hold_every_kind_of_flow():
         assert any(np.any(getattr(flow, option)) for flow in infections), option
     assert {name for flow in infections for name in flow.by} == set(NAMES)
     assert {flow.source for flow in infections} == set(NAMES)
+
+
+def test_every_two_features_meet():
+    drawn = np.array([list(Draw(seed).has.values()) for seed in range(100)])
+    assert (drawn.T @ drawn).all()

@@ -5,8 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from floquet_reference import RareInfection
+from random_models import PERIOD, Draw
 from scipy import integrate, linalg, optimize, stats
-from seasonal_models import Twin
 
 import agemodels as am
 
@@ -152,12 +153,24 @@ def test_a_table_of_weekly_values():
     assert_matches(model, lambda t: first_row(0, 60 * forcing(t)), lambda t: onward, weeks)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 4, 8, 9, 12, 16, 23, 25])
+@pytest.mark.parametrize("seed", range(10, 20))
 def test_random_models_against_their_chains(seed):
-    twin = Twin(seed)
-    at_threshold, rate = twin.exponents(twin.model.r0(period=1), 1.0)
-    assert at_threshold == pytest.approx(0, abs=1e-7)
-    assert twin.model.growth_rate(period=1) == pytest.approx(rate, abs=1e-7)
+    features = dict.fromkeys(["ages", "clocks", "campaigns", "off_grid"], False)
+    for attempt in range(20):
+        draw = Draw([seed, attempt], seasons=True, groups=seed % 2 == 1, **features)
+        rare = RareInfection(model := draw.with_erlang_stays())
+        if "period" not in draw.setting or not rare.can_be_absent():
+            continue
+        setting = {"population": {"S": 1} if draw.closed else None, "period": PERIOD}
+        try:
+            r0, rate = model.r0(**setting), model.growth_rate(**setting)
+            break
+        except ValueError as refusal:  # An Erlang wait among travellers is a kept clock.
+            assert "forcing and pulses may scale the new cases there" in str(refusal)
+    else:
+        pytest.fail("no model could be compared")
+    assert rare.exponent(r0) == pytest.approx(0, abs=1e-7)
+    assert rate == pytest.approx(rare.exponent(), abs=1e-7)
 
 
 @pytest.mark.parametrize("period", [1, 10])

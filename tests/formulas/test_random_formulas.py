@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from random_models import NAMES, Draw
 
-LEFT_OUT = dict.fromkeys(["groups", "clocks", "feedback", "seasons", "campaigns"], False)
+LEFT_OUT = dict.fromkeys(
+    ["groups", "clocks", "feedback", "quantities", "seasons", "campaigns"], False
+)
 # Each of these refusals has its own test.
 REFUSALS = re.compile("no disease-free state|among the healthy|feedback=")
 

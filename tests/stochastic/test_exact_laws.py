@@ -175,7 +175,7 @@ def test_events_at_one_age_come_in_the_order_of_the_solver():
 
 def misfit_of_a_large_population(seed, people=1000, runs=8):
     """The largest distance of a mean size from `simulate`, in standard errors."""
-    draw = Draw(seed, Writing(people=people))
+    draw = Draw(seed, Writing(people=people), quantities=False)
     # The sizes of a computed state need not be whole.
     start, times = draw.model.simulate(draw.start, [0]).final, np.array([0.5, 2, 3.3, 5])
     sampled = draw.model.sample(start, times, runs, seed)

@@ -161,7 +161,8 @@ def test_it_is_the_share_of_runs_that_take_off(model, people, cases):
 
 def test_random_models_have_outbreaks_just_when_r0_is_above_one():
     found = []
-    for draw in (Draw(seed, seasons=False, campaigns=False) for seed in range(16)):
+    for seed in range(16):
+        draw = Draw(seed, seasons=False, campaigns=False, quantities=False)
         try:
             r0 = draw.model.r0(**draw.setting)
             found.append((r0, draw.model.outbreak_probability({"E": 1}, **draw.setting)))
