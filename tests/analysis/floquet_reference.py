@@ -73,12 +73,14 @@ class RareInfection:
             monodromy = through_a_unit(slope, 0, monodromy.ravel()).y[:, -1].reshape(count, count)
             pulses = self.jacobian(partial(self.chains.after_pulses, start + 1), run.y[:, -1])
             monodromy = pulses @ monodromy
-        # The recovered may fade more slowly than the cases, and count only if they cause some.
+        # The recovered may fade more slowly than the cases, and count only if they lead to some.
         counted = self.chains.names[self.cases] != "R"
-        counted |= monodromy[counted][:, ~counted].any() or self.recovered_renew_themselves()
+        counted |= monodromy[counted][:, ~counted].any() or any(
+            map(_is_caught_from_r, self.chains.model.flows)
+        )
         return np.log(np.abs(np.linalg.eigvals(monodromy[counted][:, counted])).max()) / PERIOD
 
-    def recovered_renew_themselves(self):
-        x, recovered = self.cycle[0].y[:, 0], self.chains.names[self.cases] == "R"
-        whole, old = (self.jacobian(partial(self.chains.slope, 0, new=new), x) for new in (1, 0))
-        return (whole != old)[:, recovered].any()
+
+def _is_caught_from_r(flow):
+    to = getattr(flow, "to", None)
+    return "R" in getattr(flow, "by", ()) and any(name in (to or ()) for name in INFECTED)
