@@ -56,6 +56,7 @@ REFUSALS = [
     "all have one age have no density",
     "With period=, forcing and pulses may scale the new cases there",
     "keeps the age of people who are infected already and also starts a generation",
+    "which weighs people by their age, just as some of them move",
     "come at ever new times of the period",
     "cannot be analysed together with keep_age or Move",
     "shares that depend on the season in which they start",

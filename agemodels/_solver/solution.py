@@ -97,6 +97,10 @@ class Solution:
             part = slice(first, first + count)
             self._interpolate(times[part], sizes[part])
         sizes[times >= self.edges[-1]] = self.last
+        if (system := self.problem.system).quantities:
+            # A memory is a flow, which the first step has few digits of if it is very short.
+            for state in system.feeding.keys() - system.instant_readings.keys():
+                sizes[times == 0, state] = self.problem.initial._sizes[state]
         if self.log.before_pulses:
             times, at_pulse = self.snapped(times)
             for k in np.flatnonzero(at_pulse):

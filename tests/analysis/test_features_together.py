@@ -279,3 +279,28 @@ def test_pulses_into_and_out_of_a_stay_with_a_seasonal_rate_by_age(order):
     before, after = model.simulate({"S": 1, "I": 1e-30}, [40, 41], rtol=1e-9)["I"]
     rate = model.growth_rate(period=1, population={"S": 1})
     assert rate == pytest.approx(np.log(after / before), abs=1e-8)
+
+
+def test_a_total_that_nobody_reads_changes_no_population_with_a_rare_kind_of_birth():
+    flows = [am.Production("S", "S", 2.11), am.Production("S", "V", 0.009)]
+    flows += [Death(0.5, feedback=lambda n: sum(n.values())), Transition("V", "S", 1.2)]
+    flows += [Infection("S", "I", {"I": 1.6}, keep_age=True), Transition("S", "S", 1.19)]
+    flows += [Transition("S", {"V": 0.6, "S": 0.4}, 0.5, keep_age=True)]
+    flows += [am.Total("T", {"I": am.Table([0, 2, 3], [0, 0.7, 1.1])})]
+    state = Model(list("SVI"), flows).disease_free()
+    # The death rate is the growth rate of the ODEs without it.
+    rate = np.linalg.eigvals([[2.11 - 0.3, 1.2], [0.309, -1.2]]).real.max()
+    assert 0.5 * (state["S"] + state["V"]) == pytest.approx(rate, 1e-9)
+
+
+def test_a_total_that_nobody_reads_changes_no_closed_population_in_which_some_come_to_rest():
+    flows = [Transition(name, "S", 0.203) for name in "VER"]
+    flows += [Transition("S", "V", Fixed(2.476)), Transition("E", "I", 0.89)]
+    flows += [Infection("S", "E", {"I": 3}, keep_age=True), Transition("I", "R", 0.405)]
+    flows += [Transition("I", "R", Piecewise([0, 1.74, np.inf], [0.248, 0.272]), keep_age=True)]
+    flows += [Transition("V", {"S": 0.6, "V": 0.4}, Fixed(1.36), keep_age=True)]
+    flows += [Transition("I", {"S": 0.6, "I": 0.4}, 0.5, keep_age=True)]
+    total = am.Total("total", {"R": 1.18, "V": Piecewise([1.68, 3.83], [0.941])})
+    plain, counted = (Model(list("SVEIR"), own) for own in (flows, [*flows, total]))
+    people = {"S": 1, "E": 0.2}
+    assert counted.r0(population=people) == pytest.approx(plain.r0(population=people), 1e-10)

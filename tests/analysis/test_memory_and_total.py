@@ -313,3 +313,9 @@ def test_travel_between_like_groups_on_a_kept_clock_changes_nothing():
     assert two.r0() == pytest.approx(one.r0())
     roots = (model.endemic()[-1].eigenvalues(1) for model in (two, one))
     assert_allclose(*roots, 1e-7)
+
+
+def test_a_memory_starts_exactly_where_a_singular_hazard_makes_the_first_steps_tiny():
+    flows = [am.Memory("seen", "A", am.Fixed(2)), am.Death(stats.weibull_min(0.5), of="A")]
+    run = am.Model(["A"], flows).simulate({"A": 0.2}, [0, 1, 3], rtol=1e-8)
+    assert run["seen"] == pytest.approx(0.2 * np.exp([0, 0, -1]), rel=1e-8)

@@ -32,7 +32,7 @@ from agemodels._analysis.equilibria.closed import (
 from agemodels._analysis.network import Network
 from agemodels._language.flows import Total
 from agemodels._language.forms import Array
-from agemodels._numerics.graphs import component_labels, reached, strong_components
+from agemodels._numerics.graphs import closure, component_labels, reached, strong_components
 from agemodels._numerics.matrices import solve_each, spectral_radius, sum_by, with_one
 from agemodels._numerics.progress import tick
 from agemodels._numerics.tolerances import ENDLESS, FOREVER, TINY
@@ -205,6 +205,10 @@ class Balance:
         network = self.network
         solved = self.support.occupied | self.placed.kept | self.placed.trickled
         states = np.flatnonzero(solved)
+        if self.placed.trickled.any():
+            # Downstream first, or pivoting would mix the round-off of the others into a trickle.
+            matrix = network.transition_matrix(self._typical, network.lifetimes(self._typical))
+            states = states[np.argsort(-closure(matrix > 0).sum(axis=1)[states])]
         labels = self._exchanging(solved)[states] if len(states) > _ONE_BLOCK else 0 * states
         order = np.argsort(labels, kind="stable")
         states, sizes = states[order], np.bincount(labels)[labels[order]]

@@ -132,12 +132,24 @@ def _with_own_sizes(balance: Balance, starts: Array, *shares: float) -> Array:
     return starts
 
 
+def _with_own_births(balance: Balance, starts: Array) -> Array:
+    """Give the births the proportions of those that they lead to, by power iteration.
+
+    Otherwise a rare kind of birth would seem to dwindle at every size of the population.
+    """
+    starts, births = starts.copy(), balance.counts[1]
+    for _ in range(2 if births > 1 else 0):
+        change = np.nan_to_num(balance.residual(starts[:, None])[:, 0, :births])
+        starts[:, :births] += (change - change.max(axis=1, keepdims=True)).clip(_LOWEST_LEVEL)
+    return starts
+
+
 def _starts_by_size(balance: Balance) -> Array:
     """Starts for a population without infection: the scales at which it nearly keeps its size."""
     shared, unknowns = bool(balance.network.shared), sum(balance.counts)
     even = np.tile(np.arange(*_LOG_SIZES, 2.0 if shared else 0.7)[:, None], (1, unknowns))
     most, starts = 2 if shared or unknowns > 20 else 8, []
-    for trials in (even, _with_own_sizes(balance, even, 0.7, 0.5, 0.5)):
+    for trials in (even, _with_own_sizes(balance, _with_own_births(balance, even), 0.7, 0.5, 0.5)):
         residuals = np.nan_to_num(balance.residual(trials[:, None])[:, 0], nan=10 * _LEAP)
         growth = residuals[:, : balance.counts[1] or None].sum(axis=1)
         turns = np.flatnonzero(np.diff(np.sign(growth)))[:most]
