@@ -65,6 +65,7 @@ class Draw:
         self.has = {name: self.chance(p) for name, p in FEATURES.items()}
         # From a stream of its own, so that the models without them keep their seeds.
         self.has |= {"quantities": self.random.spawn(1)[0].random() > 1 - QUANTITIES} | features
+        self.forced_share = features.get("forced_share", 0.3)  # of the flows, under any seasons
         self.groups = self.pick([2, 2, 3]) if self.has["groups"] else None
         self.hosts = self.pick(["recruited"] * 3 + ["renewing", "closed"])
         self.closed = self.hosts == "closed"
@@ -196,7 +197,7 @@ class Draw:
         found = {}
         if (self.has["feedback"] or self.has["quantities"]) and self.chance(0.3):
             found["feedback"] = self.feedback(may_vanish)
-        if (self.has["seasons"] or self.has["campaigns"]) and self.chance(0.3):
+        if (self.has["seasons"] or self.has["campaigns"]) and self.chance(self.forced_share):
             found["forcing"] = self.forcing()
         return found
 

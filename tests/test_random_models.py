@@ -226,6 +226,26 @@ def test_a_small_outbreak_grows_at_the_growth_rate(seed, features):
     hold(check, seed, **features)
 
 
+@seeds(4)
+def test_the_seasonal_growth_rate_is_that_of_a_run_to_six_digits(seed):
+    """Most flows are forced, so that seasons meet ages, pulses and each other in one stay."""
+
+    def check(draw):
+        population = {"S": 1} if draw.closed else None
+        empty = ~simulated(draw, [2 * PERIOD], {"S": 1}, 1e-3)[0, :, 0].astype(bool)
+        require(empty.any())
+        few = {name: am.Piecewise([0, 1], [1e-100]) for name in np.compress(empty, NAMES).tolist()}
+        cases = simulated(draw, [50, 60, 70], {"S": 1} | few)[:, empty, 0]
+        require(cases.min() > 0 and cases.max() < 1e-10)
+        earlier, later = np.diff(np.log(cases.sum(axis=1))) / 10
+        # Those who no longer infect fade at 0.2 or faster.
+        require(later > -0.15 and abs(later - earlier) < 1e-7)
+        rate = draw.model.growth_rate(period=PERIOD, population=population)
+        assert rate == pytest.approx(later, abs=1e-6)
+
+    hold(check, seed, **PERIODIC, ages=True, clocks=False, groups=False, forced_share=0.7)
+
+
 # Equilibria.
 
 

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -44,6 +45,7 @@ _SINGULAR_MASS = 1e-15  # the share of an integral that may be in doubt beside a
 _NARROW, _APART = 1e-6, 1e-4
 _SAME_BREAK = 1e-9  # a break that is found this near to a known one, relatively, is that one
 _MOST_REFINED_AT_ONCE = 40_000  # pieces. A function that needs more is too rough
+_LONGEST_STRIDE = 64  # pieces by which `coarsened` first tries to lengthen a run
 # An unround grid, so that a jump at a round age falls inside a piece and is noticed.
 _GRID_OFFSET = 1.0123456789
 
@@ -195,6 +197,33 @@ def gauss_points(edges: Array) -> tuple[Array, Array]:
     """Nodes and weights, each (piece, TERMS), of Gauss quadrature between `edges`."""
     half = np.diff(edges)[:, None] / 2
     return edges[:-1, None] + half * (NODES + 1), half * WEIGHTS
+
+
+def coarsened(edges: Array, values: Array, fits: Callable[[Array, slice], Any]) -> Array:
+    """As few `edges` as let polynomials follow some `values` (function, piece, node).
+
+    `fits` is given the misfits of one polynomial at the nodes of a run of pieces, and that run.
+    """
+    nodes, series, count = gauss_points(edges)[0], values @ TO_COEFFICIENTS, len(edges) - 1
+
+    def follows(first: int, last: int) -> bool:
+        span, run = edges[[first, last]], slice(first, last)
+        piece, place = locate(edges, gauss_points(span)[0][0])
+        samples = (series[:, piece] * legendre.legvander(place, TERMS - 1)).sum(axis=-1)
+        basis = legendre.legvander(locate(span, nodes[run])[1], TERMS - 1)
+        joined = np.tensordot(samples @ TO_COEFFICIENTS, basis, (1, 2))
+        return bool(fits(np.abs(joined - values[:, run]), run))
+
+    found = [0]
+    while (first := found[-1]) < count:
+        last, stride = first + 1, _LONGEST_STRIDE
+        while stride:
+            if last + stride <= count and follows(first, last + stride):
+                last += stride
+            else:
+                stride //= 2
+        found.append(last)
+    return edges[found]
 
 
 def turning_places(series: Array) -> Array:

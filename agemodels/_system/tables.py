@@ -219,7 +219,7 @@ class RateTable(NamedTuple):
     constant_tail: bool
 
     def on(self, edges: Array) -> Array:
-        """(rate, piece, node): the values on a finer mesh, which may reach further."""
+        """(rate, piece, node): the values on any mesh, which may reach further."""
         if edges is self.edges:
             return np.maximum(self.series @ TO_VALUES, 0.0)
         nodes = gauss_points(edges)[0]
@@ -227,8 +227,7 @@ class RateTable(NamedTuple):
         if (inside := edges[:-1] < self.edges[-1]).any():
             piece, place = locate(self.edges, nodes[inside])
             basis = legendre.legvander(place, TERMS - 1)
-            series = self.series[:, piece[:, TERMS // 2]].transpose(1, 2, 0)
-            values[:, inside] = np.maximum(basis @ series, 0.0).transpose(2, 0, 1)
+            values[:, inside] = np.einsum("rpnk,pnk->rpn", self.series[:, piece], basis).clip(0)
         return values
 
     def cumulative(self, ages: Array) -> Array:

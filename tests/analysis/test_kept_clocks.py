@@ -205,3 +205,17 @@ def test_what_cannot_be_analysed_is_refused_by_name():
         am.Model(["S", "I", "R"], [*flows, relapse]).r0()
     with pytest.raises(ValueError, match=r"saturation.*keep_age"):
         am.Model(["S", "I", "R"], [*sir(saturation=np.tanh).flows, relapse]).r0()
+
+
+@pytest.mark.parametrize("day", [1, 86400, 1 / 365])
+def test_an_infectivity_that_fades_for_ever_beside_slow_deaths(day):
+    """∫ a exp(−ca) da = 1/c², and isolation takes a case out of I at any age."""
+
+    def infectivity(a):
+        return a / day**2 * np.exp(-a / day)
+
+    flows = [am.Infection("S", "I", {"I": infectivity, "Q": lambda a: infectivity(a) / 4})]
+    flows += [am.Transition("I", "Q", 0.5 / day, keep_age=True), am.Death(1e-4 / day, ["I", "Q"])]
+    anywhere, at_large = 1 / 1.0001**2, 1 / 1.5001**2
+    r0 = am.Model(["S", "I", "Q"], flows).r0(at={"S": 1})
+    assert r0 == exactly(at_large + (anywhere - at_large) / 4)

@@ -153,7 +153,7 @@ def test_a_table_of_weekly_values():
     assert_matches(model, lambda t: first_row(0, 60 * forcing(t)), lambda t: onward, weeks)
 
 
-@pytest.mark.parametrize("seed", range(10, 20))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_models_against_their_chains(seed):
     features = dict.fromkeys(["ages", "clocks", "campaigns", "off_grid"], False)
     for attempt in range(20):

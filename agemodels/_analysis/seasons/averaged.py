@@ -11,14 +11,7 @@ import numpy as np
 
 from agemodels._analysis.forcing import ForcingFactor, Season, unforced_network
 from agemodels._language.forms import Array
-from agemodels._numerics.polynomials import (
-    TO_COEFFICIENTS,
-    Curve,
-    evaluate,
-    gauss_points,
-    locate,
-    with_edges,
-)
+from agemodels._numerics.polynomials import Curve, coarsened, gauss_points, with_edges
 from agemodels._system.fluxes import UNIT, Flux
 from agemodels._system.periods import scan_forcing
 from agemodels._system.rates import FunctionRate, Rate
@@ -106,22 +99,10 @@ def _needed_edges(curve: Curve) -> Array:
     The misfit is judged by its integral, which drops the slivers that a scan leaves at a kink.
     """
     nodes, weights = gauss_points(curve.edges)
-    values, count = curve(nodes), len(nodes)
-    allowed = (_MISFIT * np.abs(values) + _NOISE * values.max()) * weights
+    values = curve(nodes)
+    allowed = ((_MISFIT * np.abs(values) + _NOISE * values.max()) * weights).sum(axis=1)
 
-    def follows(first: int, last: int) -> bool:
-        span = curve.edges[[first, last]]
-        series = curve(gauss_points(span)[0]) @ TO_COEFFICIENTS
-        misfit = evaluate(series, *locate(span, nodes[first:last])) - values[first:last]
-        return bool((np.abs(misfit) * weights[first:last]).sum() <= allowed[first:last].sum())
+    def fits(misfits: Array, run: slice) -> bool:
+        return bool((misfits * weights[run]).sum() <= allowed[run].sum())
 
-    found = [0]
-    while (first := found[-1]) < count:
-        last, stride = first + 1, 64
-        while stride:
-            if last + stride <= count and follows(first, last + stride):
-                last += stride
-            else:
-                stride //= 2
-        found.append(last)
-    return curve.edges[found]
+    return coarsened(curve.edges, values[None], fits)

@@ -33,6 +33,7 @@ from agemodels._numerics.polynomials import (
     TO_COEFFICIENTS,
     WEIGHTS,
     Curve,
+    coarsened,
     gauss_points,
     with_edges,
 )
@@ -47,6 +48,10 @@ from agemodels._system.tables import RateTable, tabulate_rates
 FOR_INTEGRALS, _FOR_ONE_MEMBER, _FOR_DENSITIES = (13.0, 4.0), (6.0, 2.0), (6.0, 1.25)
 _MOST_ENTRIES = 4_000_000  # of the propagators that are held at once
 _MOST_MESHES = 16  # that are remembered, each for environments within a factor of 8
+_MANY_PIECES = 100  # in a table. With fewer, joining some costs more than it saves
+# What a joined piece may miss: as a share of the value, which Gauss quadrature nearly squares; and
+# as a share of a user's function's peak, or of 1.
+_MISFIT, _FADED = 1e-10, 1e-18
 _MEAN_STAYS = 70  # a profile goes this far into the constant tail, where it is below 1e-30
 _NEGLIGIBLE_PEOPLE = 1e-24  # the share of a profile that may be left out, at its oldest ages
 _ALL_ARE_OLD = 1e-6  # a profile that holds less than this share of its people has no entrants
@@ -360,7 +365,7 @@ class Survival:
             if len(self._meshes) > _MOST_MESHES:
                 self._meshes.clear()
             grading = _FOR_ONE_MEMBER if self._has_closed_form else FOR_INTEGRALS
-            edges = self._graded(self.table.edges, bound, *grading)
+            edges = self._graded(self._edges_for_integrals, bound, *grading)
             rates, cumulative = self.table.on(edges), None
             if self._has_closed_form:
                 # From the very values that are integrated, so that the exits add up to 1.
@@ -371,6 +376,18 @@ class Survival:
                 cumulative = np.minimum(np.hstack([flat, at_edges[:, -1:]]), ENDLESS)
             mesh = self._meshes[bound.tobytes()] = _Mesh(edges, rates, cumulative)
         return mesh
+
+    @cached_property
+    def _edges_for_integrals(self) -> Array:
+        """The table follows a fading rate down to underflow, which only the transforms need."""
+        edges = self.table.edges
+        if self._has_closed_form or len(edges) < _MANY_PIECES:
+            return edges
+        values = self.table.on(edges)
+        faded = _FADED * np.minimum(self._peaks, 1.0) * [rate.opaque for rate in self._rates]
+        allowed = _MISFIT * values + faded[:, None, None]
+        needed = coarsened(edges, values, lambda misfits, run: np.all(misfits <= allowed[:, run]))
+        return with_edges(needed, self.table.breaks)
 
     @cached_property
     def _has_closed_form(self) -> bool:
