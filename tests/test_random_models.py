@@ -101,7 +101,7 @@ def hold(check, seed, **features):
 
 
 def is_rightly_refused(draw, message):
-    if "no disease-free state: people enter" in message:
+    if "even when nobody is infectious" in message:
         return simulated(draw, [20], {"S": 1}, 1e-3)[0, len(HEALTHY) :].any()
     return any(refusal in message for refusal in REFUSALS)
 

@@ -304,3 +304,18 @@ def test_a_total_that_nobody_reads_changes_no_closed_population_in_which_some_co
     plain, counted = (Model(list("SVEIR"), own) for own in (flows, [*flows, total]))
     people = {"S": 1, "E": 0.2}
     assert counted.r0(population=people) == pytest.approx(plain.r0(population=people), 1e-10)
+
+
+@pytest.mark.parametrize("weight", [0.3, 1.1, 7])
+def test_a_total_adds_nobody_to_a_closed_population_that_keeps_its_ages(weight):
+    """Nobody ever leaves the clock. The old recover at the rate 1, so S = 1/3."""
+    recovery = Piecewise([0, 2, np.inf], [0.4, 1])
+    flows = [Infection("S", "I", {"I": 3}, keep_age=True), am.Total("immune", {"R": weight})]
+    flows += [
+        Transition("I", "R", recovery, keep_age=True),
+        Transition("R", "S", 0.7, keep_age=True),
+    ]
+    flows += [am.Memory("seen", "R", Fixed(0))]
+    (state,) = Model(list("SIR"), flows).endemic(population={"S": Piecewise([0, 3], [0.6])})
+    cases = (1.8 - 1 / 3) / (1 + 1 / 0.7)
+    assert [state[name] for name in "SIR"] == pytest.approx([1 / 3, cases, cases / 0.7], 1e-9)

@@ -235,3 +235,14 @@ def test_the_plot_marks_growing_roots_and_whole_pairs():
     growing, others = state.plot_spectrum(4, Figure().subplots()).collections
     assert np.asarray(growing.get_offsets()) @ [1, 1j] == pytest.approx(state.eigenvalues(2))
     assert len(others.get_offsets()) == 3
+
+
+@pytest.mark.parametrize(("rate", "delay", "share"), [(441, 10, 0.9), (509, 8.2, 0.999)])
+def test_roots_that_line_the_imaginary_axis_are_all_counted(rate, delay, share):
+    """They solve z + rate = share · rate · exp(−delay · z), one on each branch of the logarithm."""
+    flows = [am.Inflow("A", 1), am.Transition("A", "B", am.Fixed(delay))]
+    model = am.Model(["A", "B"], [*flows, am.Transition("B", {"A": share, None: 1 - share}, rate)])
+    roots = branches = 2j * math.pi * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4]) / delay
+    for _ in range(20):
+        roots = branches + np.log(share * rate / (roots + rate)) / delay
+    assert model.disease_free().eigenvalues(9) == pytest.approx(roots, abs=1e-9)

@@ -205,7 +205,7 @@ class Balance:
         network = self.network
         solved = self.support.occupied | self.placed.kept | self.placed.trickled
         states = np.flatnonzero(solved)
-        if self.placed.trickled.any():
+        if self.placed.trickled.any() or self.placed.old.any():
             # Downstream first, or pivoting would mix the round-off of the others into a trickle.
             matrix = network.transition_matrix(self._typical, network.lifetimes(self._typical))
             states = states[np.argsort(-closure(matrix > 0).sum(axis=1)[states])]

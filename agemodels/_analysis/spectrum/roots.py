@@ -39,6 +39,7 @@ _MOST_MOVES = 60  # of the left side of the rectangle. Each quadruples or halves
 _MOST_SPARE_ROOTS = 12  # beyond those asked for: to locate these costs less than to count again
 _NARROW = 0.01  # a relative gap between two lines that is not worth another count
 _MOST_MISS = 0.3  # radians by which a turn of det M may differ from what its slopes predict
+_MOST_TURN = 2.5  # radians. Between two neighbouring roots of a delay, det M turns by π or more
 _MOST_NEWTON_STEPS = 30
 _NEARLY_WHOLE = 0.25  # how near an estimate of a multiplicity must come to a whole number
 
@@ -233,7 +234,11 @@ class _BlockRoots:
             miss = np.diff(logs) - expected
             miss -= 2j * math.pi * np.round(miss.imag / (2 * math.pi))
             roughness = np.maximum(np.abs(steps * np.diff(slopes)), np.abs(miss) / _MOST_MISS)
-            rough = np.flatnonzero(roughness > 1)
+            # A step over whole periods of a delay would look smooth. So the turning that the
+            # differential equations cannot explain, each by about 1/z, must be small in a step.
+            by_delays = np.abs(slopes) - self.block.dynamic.sum() / (np.abs(z) + self.slow)
+            turn = np.abs(steps) * np.minimum(by_delays[1:], by_delays[:-1])
+            rough = np.flatnonzero((roughness > 1) | (turn > _MOST_TURN))
             if not rough.size:
                 turns = (expected + miss).imag.sum() / (math.pi if mirrored else 2 * math.pi)
                 return RootCount(box, round(turns), z) if turns > -0.5 else None
