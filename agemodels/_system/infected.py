@@ -165,7 +165,8 @@ class Roles:
         everyone = marked_parents.union(*self._infectors.values())
         upstream = descendants(everyone, _reversed(self._edges))
         # An `Infection` that returns people to the healthy, as peer pressure may, has no cases.
-        harmless = descendants(self._recruits, self._edges) - upstream
+        hosts = self._recruits or {flux.source for flux in self._infections} - upstream
+        harmless = descendants(hosts, self._edges) - upstream
         with_cases = (f for f in self._infections if any(to not in harmless for to, _ in f.targets))
         infectors = [self._infectors[flux.flow] for flux in with_cases]
         return marked_parents.union(*(infectors or self._infectors.values()))
@@ -225,8 +226,8 @@ class Roles:
         if not flux.feedback or not flux.targets:
             return []
         if flux.new_generation and flux.moves_people:
-            return self._lifting(flux, self._residents)
-        triggers = self._lifting(flux, self._healthy)
+            return self._lifting(flux, self._residents, flux.source) or self._fellow_triggers(flux)
+        triggers = self._lifting(flux, self._healthy, flux.source)
         if flux.new_generation or flux.source not in self._cases:
             return triggers
         # A flow out of cases is of first order in them already, so nothing else can drive it. It
@@ -240,12 +241,18 @@ class Roles:
         feedback, group = flux.feedback
         return bool(feedback.typical(np.isin(np.arange(self.system.size), [*present]))[group])
 
-    def _lifting(self, flux: Flux, present: set[int]) -> list[int]:
-        """The states that lift a feedback from 0, where only `present` and its source are."""
+    def _fellow_triggers(self, flux: Flux) -> list[int]:
+        """Where cases set off a marked flux out of their own compartment, others may do so too."""
+        triggers = self._lifting(flux, self._residents, -1) if self._residents else []
+        others = len(triggers) > self.system.groups.count
+        return triggers if others and flux.source in triggers else []
+
+    def _lifting(self, flux: Flux, present: set[int], source: int) -> list[int]:
+        """The states that lift a feedback from 0, among `present` and a `source`'s compartment."""
         assert flux.feedback is not None
         system, (feedback, group) = self.system, flux.feedback
         compartment = np.arange(system.size) // system.groups.count
-        occupied = compartment == flux.source // system.groups.count
+        occupied = compartment == source // system.groups.count
         occupied[list(present)] = True
         if feedback.typical(occupied := self._with_quantities(occupied))[group]:
             return []

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from random_models import Draw, Writing
 from scipy import integrate, stats
 
 import agemodels as am
@@ -319,3 +320,23 @@ def test_a_total_adds_nobody_to_a_closed_population_that_keeps_its_ages(weight):
     (state,) = Model(list("SIR"), flows).endemic(population={"S": Piecewise([0, 3], [0.6])})
     cases = (1.8 - 1 / 3) / (1 + 1 / 0.7)
     assert [state[name] for name in "SIR"] == pytest.approx([1 / 3, cases, cases / 0.7], 1e-9)
+
+
+def test_reinfection_of_cases_is_the_same_as_an_infection_and_as_a_marked_transition():
+    """R is infectious in both, so its slow loss sets the pace of the decline."""
+    flows = [Inflow("S", 0.1), Death(0.1), Infection("S", "E", {"I": 0.2})]
+    flows += [Transition("E", "I", 2), Transition("I", "R", 1)]
+    marked = Transition("I", "E", 1, feedback=lambda n: n["I"] + 2 * n["R"], new_generation=True)
+    for again in (Infection("I", "E", {"I": 1, "R": 2}), marked):
+        model = Model(list("SEIR"), [*flows, again])
+        assert model.r0() == pytest.approx(0.2 * 2 / 2.1 / 1.1, 1e-9)
+        assert model.growth_rate() == pytest.approx(-0.1, 1e-9)
+
+
+def test_the_search_for_equilibria_starts_alike_in_any_unit_of_time():
+    """In three groups, births by the recovered are unknowns, beside sizes that feedbacks read."""
+    draw = Draw([1004284482, 3], seasons=False, campaigns=False)
+    last = draw.sizes(draw.model.simulate(draw.start, [300]))[0]
+    for own in (draw, draw.as_written(Writing(time=7 * 86400))):
+        (state,) = own.model.endemic()
+        assert own.sizes(state) == pytest.approx(last, rel=1e-5)

@@ -58,7 +58,8 @@ def solutions(balance: Balance, hint: Array | None = None) -> list[Array]:
     network, (forces, births, sizes) = balance.network, balance.counts
     if balance.growing.size or not forces + births + sizes:
         return [] if balance.growing.size else [np.empty(0)]
-    origin = np.zeros(forces + births + sizes)
+    # The level 0, one person and the births that replace them: all free of the unit of time.
+    origin = np.repeat([0.0, math.log(network.rates[0]), 0.0], balance.counts)
     if forces:
         origin[:forces] = np.log(balance.force_units[balance.unknown_forces[: network.forces]])
     found, top = [], math.log(_OVERWHELMING * network.rates[1] / network.rates[0])
@@ -71,7 +72,10 @@ def solutions(balance: Balance, hint: Array | None = None) -> list[Array]:
         found = _LevelScan(balance, origin).crossings(_levels(balance, top, highest))
         if not sizes and _one_pressure(balance):
             return found
-    starts = _scattered_starts(balance, origin, top, hint) if forces else _starts_by_size(balance)
+    if forces:
+        starts = _scattered_starts(balance, origin, top, hint)
+    else:
+        starts = _starts_by_size(balance, origin)
     for logs, jacobian in zip(*newton(balance.residual, starts, balance), strict=True):
         is_new = all(np.abs(logs - known).max() > _SAME_SOLUTION for known in found)
         # Where the forces fade to nothing, the equations hold in the limit and lose rank.
@@ -113,10 +117,11 @@ def _scattered_starts(balance: Balance, origin: Array, top: float, hint: Array |
     # Half have all forces at one level, and most have sizes a little below those of the hint.
     levels = np.linspace(_LEAST_START, top / 2, len(starts[::2]))
     starts[::2, :forces] = origin[:forces] + levels[:, None]
-    starts[:, forces:] = random.permutation(np.linspace(*_LOG_SIZES, count))[:, None]
+    starts[:, forces:] += random.permutation(np.linspace(*_LOG_SIZES, count))[:, None]
     if hint is not None and (known := hint[forces:] > SOMEBODY).any():
         near = np.arange(count) % 4 < 3
-        guess = np.where(known, hint[forces:], hint[forces:][known].max() - 3)
+        rarer = origin[forces:] + (hint - origin)[forces:][known].max() - 3
+        guess = np.where(known, hint[forces:], rarer)
         starts[near, forces:] = guess + random.uniform(-2, 0.3, (int(near.sum()), 1))
     chosen = np.arange(count) % 3 > 0
     starts[chosen] = _with_own_sizes(balance, starts[chosen], 1.0)
@@ -144,10 +149,10 @@ def _with_own_births(balance: Balance, starts: Array) -> Array:
     return starts
 
 
-def _starts_by_size(balance: Balance) -> Array:
+def _starts_by_size(balance: Balance, origin: Array) -> Array:
     """Starts for a population without infection: the scales at which it nearly keeps its size."""
-    shared, unknowns = bool(balance.network.shared), sum(balance.counts)
-    even = np.tile(np.arange(*_LOG_SIZES, 2.0 if shared else 0.7)[:, None], (1, unknowns))
+    shared, unknowns = bool(balance.network.shared), len(origin)
+    even = origin + np.arange(*_LOG_SIZES, 2.0 if shared else 0.7)[:, None]
     most, starts = 2 if shared or unknowns > 20 else 8, []
     for trials in (even, _with_own_sizes(balance, _with_own_births(balance, even), 0.7, 0.5, 0.5)):
         residuals = np.nan_to_num(balance.residual(trials[:, None])[:, 0], nan=10 * _LEAP)
