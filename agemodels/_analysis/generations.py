@@ -13,7 +13,6 @@ entrant, spread over the ages of those whom it takes.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
@@ -24,7 +23,7 @@ from agemodels._analysis.age_structure import Clock
 from agemodels._analysis.linearisation import Linearisation
 from agemodels._analysis.spectrum.characteristic import CharacteristicMatrix, MatrixBuilder
 from agemodels._analysis.survival.transfer import Source, Transfer, entrant
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import warn_of_accuracy
 from agemodels._language.forms import Array
 from agemodels._numerics.graphs import strong_components
 from agemodels._numerics.matrices import fundamental_matrix, spectral_radius, sum_by, with_one
@@ -237,7 +236,7 @@ class Invasion:
                 rates.append((min(transfer.real_abscissa, 0.0), False))
         rate, certain = max(rates)
         if not certain:
-            warnings.warn(NO_GROWTH_ROOT, AccuracyWarning, stacklevel=3)
+            warn_of_accuracy(NO_GROWTH_ROOT)
         return rate
 
 

@@ -23,11 +23,21 @@ class MemoryRefusal(ValueError):
 
 
 def warn_of_input(message: str) -> None:
-    """Raise an `InputWarning` at the user's own line, however deep the cause was found."""
+    """Raise an `InputWarning`."""
+    _warn(message, InputWarning)
+
+
+def warn_of_accuracy(message: str) -> None:
+    """Raise an `AccuracyWarning`."""
+    _warn(message, AccuracyWarning)
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """At the user's own line, however deep the cause was found."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("agemodels."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("agemodels.", "functools")):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, InputWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import warn_of_accuracy
 from agemodels._language.forms import Array
 from agemodels._model.run import Run, simulate
 from agemodels._numerics.progress import showing_progress, tick
@@ -61,12 +60,10 @@ class Cycle(Portable):
         values, errors = self._multipliers(int(n))
         trusted = np.logical_and.accumulate(errors <= _TRUSTED * np.maximum(np.abs(values), 1.0))
         if values.size and not trusted[0]:
-            warnings.warn(
+            warn_of_accuracy(
                 f"the largest multiplier has a modulus of about {abs(values[0]):.2g}, but cannot "
                 "be located accurately, so none is returned. This happens where disturbances fade "
-                "faster than the oldest people leave a compartment.",
-                AccuracyWarning,
-                stacklevel=2,
+                "faster than the oldest people leave a compartment."
             )
         return values[trusted][:n]
 

@@ -11,7 +11,7 @@ import numpy as np
 from agemodels._analysis import lyapunov
 from agemodels._analysis.equilibria.listing import require_bounded
 from agemodels._analysis.equilibria.steady import SteadyState
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import AccuracyWarning, warn_of_accuracy
 from agemodels._language.forms import Array
 from agemodels._numerics.filon import Complex
 from agemodels._numerics.progress import showing_progress
@@ -99,12 +99,10 @@ class Equilibrium(State):
             raise ValueError("run comes from a model with other compartments or groups.")
         values = lyapunov.along(self._steady, _trajectory_of(run))
         if np.isinf(values[run.t > 0]).any():
-            warnings.warn(
+            warn_of_accuracy(
                 f"the functional is infinite up to t = {run.t[np.isinf(values)][-1]:g}, because "
                 "the run has nobody at ages where this equilibrium has people. Start it from "
-                "positive densities, such as a multiple of eq.density.",
-                AccuracyWarning,
-                stacklevel=2,
+                "positive densities, such as a multiple of eq.density."
             )
         return values
 

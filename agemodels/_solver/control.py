@@ -8,12 +8,11 @@ estimate.
 from __future__ import annotations
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import warn_of_accuracy
 from agemodels._language.forms import Array
 from agemodels._numerics.progress import Meter, showing_progress
 from agemodels._numerics.tolerances import FOREVER, GOLDEN_SECTION, SAME_STOP
@@ -53,11 +52,9 @@ def solve(problem: Problem, times: Array, rtol: float) -> Result:
         name, scale = "the time at which until= stops it", "the run"
         if worst < problem.system.size:
             name, scale = problem.system.describe(worst), "its peak"
-        warnings.warn(
+        warn_of_accuracy(
             f"rtol={rtol:g} is out of reach: the error of {name} is estimated at "
-            f"{result.error:.1e} of {scale}. See run.error.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"{result.error:.1e} of {scale}. See run.error."
         )
     _warn_of_underflow(result.solution)
     return result
@@ -116,13 +113,9 @@ def _warn_of_underflow(solution: Solution) -> None:
     """An infection too rare for floating point is lost, which matters if it would come back."""
     problem, record = solution.problem, solution.record
     infected = problem.network.states["infected"]
-    if not infected.any() or not solution.peaks[infected].any():
-        return
-    carriers = sorted({own.state for own in problem.system.infectivities})
-    if not carriers or not solution.peaks[carriers].any():
-        return
-    lost = np.flatnonzero(record.sizes[:, infected, -1].max(axis=1) < _LOST)
-    if not lost.size:
+    lost = np.flatnonzero(record.sizes[:, infected, -1].max(axis=1, initial=0.0) < _LOST)
+    carriers = [own.state for own in problem.system.infectivities]
+    if not (lost.size and solution.peaks[infected].any() and solution.peaks[carriers].any()):
         return
     # Only infection that faded away counts, not one that ended with a fixed stay.
     step = lost[0]
@@ -131,9 +124,7 @@ def _warn_of_underflow(solution: Solution) -> None:
     sources = sorted({flux.source for flux in problem.fluxes if flux.is_infection})
     then, later = record.sizes[step, sources, -1], record.sizes[step:, sources, -1].max(axis=0)
     if problem.system.forced or np.any(later > _RECOVERED * then):
-        warnings.warn(
+        warn_of_accuracy(
             f"infection falls below 1e-270 at time {record.times[step, 1]:.6g}, beyond the range "
-            "of floating point. If it would return later, this run does not show it.",
-            AccuracyWarning,
-            stacklevel=5,
+            "of floating point. If it would return later, this run does not show it."
         )

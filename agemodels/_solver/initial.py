@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import warn_of_accuracy
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import (
     TERMS,
@@ -119,9 +118,7 @@ def _project(
 def warn_of_overdue(name: str, people: float, size: float, end: float, rtol: float) -> None:
     """Say that `people` of the `size` in a state are older than the `end` of a stay there."""
     if people > _WORTH_A_WARNING * rtol * size:
-        warnings.warn(
+        warn_of_accuracy(
             f"the initial value of {name} has {people:.3g} people older than {end:g}, the longest "
-            "stay there. They leave at time 0.",
-            AccuracyWarning,
-            stacklevel=7,
+            "stay there. They leave at time 0."
         )

@@ -34,7 +34,8 @@ class Jumps:
                 self._end_stay(b, block.overdue)
         for stepper in steppers:
             self._settle(stepper, stepper.release_overdue())
-        work.sizes = self._with_totals(work.sizes)
+        if self.log.jumps:
+            work.sizes = self._with_totals(work.sizes)
 
     def next_time(self) -> float:
         """When the next jump is due, or the run ends."""
@@ -61,7 +62,8 @@ class Jumps:
                 found = True
         for stepper in self.steppers:
             found |= self._settle(stepper, stepper.pass_events(work.now))
-        work.sizes = self._with_totals(work.sizes)
+        if found:
+            work.sizes = self._with_totals(work.sizes)
         return found
 
     def apply_pulses(self) -> None:

@@ -68,6 +68,8 @@ class March:
 
     def _whole_record(self) -> StepRecord:
         last = [part[: self.work.step["recorded"]] for part in self.records[-1]]
+        if len(self.records) == 1:
+            return StepRecord(*last)
         return StepRecord(*map(np.concatenate, zip(*self.records[:-1], last, strict=True)))
 
     def _stops_until(self, goal: float) -> Array:

@@ -67,7 +67,7 @@ class Solution:
     @cached_property
     def edges(self) -> Array:
         """The times at which steps begin and end."""
-        return np.append(0.0, self.record.times[:, 1])
+        return np.concatenate([[0.0], self.record.times[:, 1]])
 
     @cached_property
     def peaks(self) -> Array:

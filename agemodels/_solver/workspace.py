@@ -73,7 +73,8 @@ class Workspace:
             np.zeros((len(problem.block_of), 0), arrays.PEOPLE),
         )
         for b, block in enumerate(blocks):
-            self.replace_cells(b, block.cells, block.people)
+            if block.cells.size:
+                self.replace_cells(b, block.cells, block.people)
 
     @property
     def now(self) -> float:

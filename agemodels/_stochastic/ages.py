@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import warn_of_accuracy
 from agemodels._language.flows import Death, Infection, Inflow, Move, Production, Pulse, Transition
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import TERMS, TO_COEFFICIENTS, Curve
@@ -78,11 +77,9 @@ def last_age(system: System, state: int) -> float:
 def warn_of_overdue(system: System, state: int, oldest: float) -> None:
     """Say so, as the solver does, if some people are older at the start than anyone can be."""
     if oldest > (limit := last_age(system, state)) * (1 + _WHOLE_MASS):
-        warnings.warn(
+        warn_of_accuracy(
             f"some people in {system.describe(state)} start older than {limit:g}, the longest "
-            "stay there. They leave at time 0.",
-            AccuracyWarning,
-            stacklevel=6,
+            "stay there. They leave at time 0."
         )
 
 

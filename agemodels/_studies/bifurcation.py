@@ -7,7 +7,6 @@ counted, and where the count changes, Brent's method finds the crossing.
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache, partial
@@ -21,7 +20,7 @@ from agemodels._analysis.equilibria.listing import NoDiseaseFreeState
 from agemodels._analysis.equilibria.steady import SteadyState
 from agemodels._analysis.generations import InfiniteR0, Invasion
 from agemodels._analysis.network import Network
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import warn_of_accuracy
 from agemodels._language.forms import Array
 from agemodels._model.equilibrium import Equilibrium
 from agemodels._numerics.graphs import strong_components
@@ -140,11 +139,9 @@ def bifurcation(
 
 
 def _warn_of_break(name: str, stops: list[_Stop]) -> None:
-    warnings.warn(
+    warn_of_accuracy(
         f"a branch breaks off between {name} = {stops[0][0]:.6g} and {stops[-1][0]:.6g}: the "
-        "model is not smooth there.",
-        AccuracyWarning,
-        stacklevel=4,
+        "model is not smooth there."
     )
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from agemodels._analysis.generations import InfiniteR0
-from agemodels._language.errors import AccuracyWarning, unknown_name
+from agemodels._language.errors import unknown_name, warn_of_accuracy
 from agemodels._language.forms import is_number
 from agemodels._numerics.progress import showing_progress, tick
 from agemodels._system.state import State
@@ -229,7 +228,7 @@ def _log_slope(change: Callable[[str, float], Any], name: str) -> Any:
                     break
             else:
                 message = f"the measure is not smooth in {name}, so its elasticity is unreliable."
-                warnings.warn(message, AccuracyWarning, stacklevel=3)
+                warn_of_accuracy(message)
             return short + (short - long) / (3 if ahead and behind else 1)
         except ValueError as fault:
             refusal = refusal or fault

@@ -244,10 +244,11 @@ class _Flattener:
                     "rates[k][j] is the rate from group j to another group k."
                 )
         constants, by_age = np.zeros((len(rows), len(rows))), {}
+        is_numeric = isinstance(given, np.ndarray) and given.dtype.kind in "fi"
         for k, row in enumerate(rows):
             unchecked: Iterable[int] = range(len(row))
-            if set(map(type, row)) <= {float, int}:  # Millions of numbers are checked at once.
-                constants[k] = row
+            if is_numeric or set(map(type, row)) <= {float, int}:  # Millions are checked at once.
+                constants[k] = given[k] if is_numeric else row
                 unchecked = np.flatnonzero(~((constants[k] >= 0) & (constants[k] < math.inf)))
             for j in unchecked:
                 rate = self._rate(row[j], f"entry [{k}][{j}] of {label}")

@@ -5,8 +5,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from agemodels._analysis.equilibria.closed import People, needs_population
@@ -15,7 +13,7 @@ from agemodels._analysis.equilibria.steady import SteadyState
 from agemodels._analysis.equilibria.supports import Supports
 from agemodels._analysis.linearisation import Linearisation, about
 from agemodels._analysis.network import Network
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import warn_of_accuracy
 from agemodels._numerics.matrices import fundamental_matrix
 from agemodels._numerics.tolerances import ENDLESS
 from agemodels._system.functions import InvalidValue
@@ -88,12 +86,10 @@ class _Listing:
         if (combinations := supports.combinations(seeds)) is not None:
             return self.on(*combinations)
         if not quiet:
-            warnings.warn(
+            warn_of_accuracy(
                 "so many groups or strains can do without one another that their combinations "
                 "were not listed: only the equilibria with all viable ones were sought. Groups "
-                "mix through contact=.",
-                AccuracyWarning,
-                stacklevel=5,
+                "mix through contact=."
             )
         viable = supports.base
         for chosen in (seeds & supports.hosts, seeds & ~supports.hosts):

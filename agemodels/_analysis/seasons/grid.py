@@ -8,7 +8,6 @@ end of the `Fixed` stays that pulses begin; those at one time act in the order o
 from __future__ import annotations
 
 import math
-import warnings
 from functools import cache
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from agemodels._analysis.seasons.averaged import MOST_INSTANTS, TOO_FINE, AveragedModel
-from agemodels._language.errors import AccuracyWarning
+from agemodels._language.errors import warn_of_accuracy
 from agemodels._language.forms import Array
 from agemodels._numerics.polynomials import locate, subdivided
 from agemodels._system.fluxes import Flux
@@ -193,4 +192,4 @@ def judge(change: float, what: str) -> None:
     if not change <= _USELESS:
         raise ValueError(f"{what} could not be resolved: {TOO_FINE}. Simulate the model instead.")
     message = f"{what} has only about {-math.log10(change):.0f} correct digits: {TOO_FINE}."
-    warnings.warn(message, AccuracyWarning, stacklevel=6)
+    warn_of_accuracy(message)

@@ -47,7 +47,7 @@ from agemodels._analysis.seasons.operators import (
     refusal_of_clock,
 )
 from agemodels._analysis.seasons.orbit import disease_free_orbit, kinks_along
-from agemodels._language.errors import AccuracyWarning, warn_of_input
+from agemodels._language.errors import AccuracyWarning, warn_of_accuracy, warn_of_input
 from agemodels._language.forms import Array
 from agemodels._numerics.graphs import closure
 from agemodels._numerics.matrices import with_one
@@ -323,7 +323,7 @@ class _Renewal:
         rate = _root(log_radius, start, self.unit, max(self.period, 1 / self.unit), floor)
         if rate > floor or floor == pole:
             return rate
-        warnings.warn(NO_GROWTH_ROOT, AccuracyWarning, stacklevel=6)
+        warn_of_accuracy(NO_GROWTH_ROOT)
         return min(floor, 0.0)
 
 

@@ -9,13 +9,12 @@ Lyness, Math. Comp. 21, 1967). Distances are relative to |z| plus the model's sl
 from __future__ import annotations
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from agemodels._analysis.spectrum.characteristic import CharacteristicMatrix
-from agemodels._language.errors import AccuracyWarning, check_memory
+from agemodels._language.errors import check_memory, warn_of_accuracy
 from agemodels._language.forms import Array
 from agemodels._numerics.filon import Complex
 from agemodels._numerics.matrices import solve_each
@@ -148,7 +147,7 @@ class _BlockRoots:
             else f"the argument principle counts {counted.number}, so some are missing"
         )
         message = f"{located} roots were found right of {counted.box.left:.4g}; {problem}."
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
+        warn_of_accuracy(message)
 
     def _enclose(self, count: int, floor: float) -> RootCount | None:
         """Move a line to the left until it has `count` roots on its right, and not many more."""

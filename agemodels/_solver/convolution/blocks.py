@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from agemodels._language.forms import Array
+from agemodels._numerics.polynomials import TERMS
 from agemodels._solver.arrays import CELL, records
 from agemodels._solver.convolution.tables import ConvolutionTable, convolution_table
 from agemodels._solver.initial import initial_cells, warn_of_overdue
@@ -56,7 +57,14 @@ class Block:
         self.kernels, self.table = remembered(build, rates, *settings)
         self.end, self.error = float(self.kernels.edges[-1]), self.kernels.error
 
-        sizes, kernels = initial._sizes[self.states], self.kernels
+        self.cells, self.people = np.empty(0, CELL), np.empty((len(stays), 0, TERMS))
+        self.overdue = np.zeros(len(stays))
+        if (sizes := initial._sizes[self.states]).any():
+            self._take_in(system, sizes, rtol)
+
+    def _take_in(self, system: System, sizes: Array, rtol: float) -> None:
+        """Make cells of the initial people, who number `sizes` (member,)."""
+        kernels = self.kernels
         falls = kernels.edges[1:-1][np.diff(kernels.log_scale // _HAZARD_PER_CELL) != 0]
         cuts, limit = np.append(falls, kernels.breaks), min(self.end, self.alike_from)
         start = initial_cells(self.profiles, sizes, cuts, rtol, limit, kernels.log_survival)
