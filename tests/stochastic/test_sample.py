@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor
 
@@ -133,7 +134,10 @@ def test_a_population_that_explodes_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("feedback", [None, lambda n: 1 / (1 + n["A"])])
-def test_ctrl_c_stops_a_long_run(feedback):
+def test_ctrl_c_stops_a_long_run(feedback, request):
+    # A shell's background job ignores the signal, and this run would then never end.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     model = am.Model(["A"], [am.Inflow("A", 1, feedback=feedback), am.Death(1)])
     model.sample({}, 1)
     threading.Timer(0.3, _thread.interrupt_main).start()

@@ -2,8 +2,7 @@
 
 `find_orbit` guesses the period, and which infections have died out. From each such start, `_shoot`
 seeks a fixed point of the period map by Newton's method, with GMRES for the linear systems and a
-backtracking line search (Kelley, Iterative Methods for Linear and Nonlinear Equations, 1995,
-chapters 6 and 8).
+backtracking line search (Kelley, Iterative Methods for Linear and Nonlinear Equations, 1995).
 """
 
 from __future__ import annotations
