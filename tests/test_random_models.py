@@ -349,6 +349,15 @@ def test_the_generation_interval_is_a_density(seed):
     hold(check, seed)
 
 
+@pytest.mark.parametrize("writing", ["in seconds", "billions", "backwards"])
+@seeds(2)
+def test_r0_and_the_growth_rate_with_memories_and_totals(seed, writing):
+    def check(draw):
+        assert thresholds(rewritten(draw, writing)) == pytest.approx(thresholds(draw), rel=1e-6)
+
+    hold(check, seed, quantities=True, campaigns=False, clocks=False)
+
+
 def test_the_models_hold_every_kind_of_flow():
     flows = [flow for seed in range(100) for flow in Draw(seed).model.flows]
     kinds = set(am.Inflow.__base__.__subclasses__())
