@@ -86,8 +86,8 @@ class Jumps:
         """Bring the totals in `sizes` up to date with the jumps since the last step."""
         before = self._after_step
         for state, fluxes in self.problem.system.instant_readings.items():
-            changes = ((f.rate.constant or 0.0) * (sizes - before)[f.source] for f in fluxes)
-            sizes[state] = before[state] + sum(changes)
+            weights = ((flux.source, flux.rate.constant or 0.0) for flux in fluxes)
+            sizes[state] = before[state] + sum(w * (sizes[s] - before[s]) for s, w in weights)
         return sizes
 
     def _refuse_outdated_totals(self, pulse: list[Flux], sizes: Array) -> None:

@@ -47,15 +47,14 @@ class Problem:
             if stay.aged and not stay.in_cohorts:
                 alike.setdefault(stay.signature(), []).append(stay)
         self.blocks = [Block(system, stays, initial, span, rtol) for stays in alike.values()]
-        self.block_of = {s: b for b, block in enumerate(self.blocks) for s in block.states}
         members = sort_clock_groups(system, self.stays)
         self.clock_groups = [ClockGroup(system, stays, initial, span, rtol) for stays in members]
         self.starts = [own.initial_cells(initial._sizes, rtol) for own in self.clock_groups]
-        self.clock_group_of = {s: k for k, own in enumerate(self.clock_groups) for s in own.states}
         # What no choice of steps can remove
         self.error = sum(b.error for b in self.blocks) + sum(f.error for f in self.clock_groups)
         if self.clock_groups:
-            oldest = {state: initial._profile(state).oldest for state in self.clock_group_of}
+            states = (state for own in self.clock_groups for state in own.states)
+            oldest = {state: initial._profile(state).oldest for state in states}
             refuse_late_arrivals(system, oldest)
 
         tables = [block.table for block in self.blocks]
@@ -64,9 +63,11 @@ class Problem:
         table_of = {rate: len(tables) + k for k, rate in enumerate(forcings)}
         tables += [forcing_table(forcing, start, span) for forcing in forcings]
         self.tables = pack(tables, [len(block.states) for block in self.blocks])
-        self.network = Assembly(
+        assembly = Assembly(
             system, self.fluxes, self.stays, self.blocks, self.clock_groups, table_of, span
-        ).network
+        )
+        self.network = assembly.network
+        self.block_of, self.clock_group_of = assembly.block_of, assembly.clock_group_of
 
         self.pulses = pulse_times(system, start, span)
         aged = [(_breaks(block), block.profiles) for block in self.blocks]

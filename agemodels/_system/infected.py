@@ -127,7 +127,7 @@ class Roles:
     def _closed_hosts(self, edges: Edges) -> StateSet:
         """In place of recruits, in a closed population: the susceptibles to whom people return."""
         hosts = set()
-        for source in {flux.source for flux in self._marked if flux.moves_people and flux.targets}:
+        for source in {flux.source for flux in self._catching}:
             onward = descendants([source], edges, barred=self.system.feeding)
             if onward.isdisjoint(self.births) and onward <= descendants([source], _reversed(edges)):
                 hosts.add(source)
@@ -135,14 +135,18 @@ class Roles:
 
     def _breeding_hosts(self) -> set[int]:
         """Or else: the susceptibles whose offspring join them, and who infect nobody."""
-        hosts = {flux.source for flux in self._marked if flux.moves_people and flux.targets}
-        hosts = hosts.difference(*self._infectors.values())
+        hosts = {flux.source for flux in self._catching}.difference(*self._infectors.values())
         births = (f for f in self._fluxes if f.is_production and not f.new_generation)
         return {
             flux.source
             for flux in births
             if flux.source in hosts & descendants(dict(flux.targets), self._plain_edges)
         }
+
+    @property
+    def _catching(self) -> list[Flux]:
+        """The marked fluxes that move people from one state to another."""
+        return [flux for flux in self._marked if flux.moves_people and flux.targets]
 
     @cached_property
     def _infections(self) -> list[Flux]:
@@ -226,7 +230,7 @@ class Roles:
         if not flux.feedback or not flux.targets:
             return []
         if flux.new_generation and flux.moves_people:
-            return self._lifting(flux, self._residents, flux.source) or self._fellow_triggers(flux)
+            return self._lifting(flux, self._residents, flux.source) or self._other_triggers(flux)
         triggers = self._lifting(flux, self._healthy, flux.source)
         if flux.new_generation or flux.source not in self._cases:
             return triggers
@@ -241,7 +245,7 @@ class Roles:
         feedback, group = flux.feedback
         return bool(feedback.typical(np.isin(np.arange(self.system.size), [*present]))[group])
 
-    def _fellow_triggers(self, flux: Flux) -> list[int]:
+    def _other_triggers(self, flux: Flux) -> list[int]:
         """Where cases set off a marked flux out of their own compartment, others may do so too."""
         triggers = self._lifting(flux, self._residents, -1) if self._residents else []
         others = len(triggers) > self.system.groups.count
@@ -291,7 +295,7 @@ class Roles:
     @cached_property
     def _healthy(self) -> set[int]:
         """Those states, and the susceptibles, who in a closed population are there all the same."""
-        catching = [flux for flux in self._marked if flux.moves_people and flux.targets]
+        catching = self._catching
         sick = {target for flux in catching for target, _ in flux.targets}
         sick = sick.union(*self._infectors.values(), *map(self._contagion, catching))
         susceptible = {flux.source for flux in catching}

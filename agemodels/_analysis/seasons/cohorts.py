@@ -31,7 +31,7 @@ _RULE = gauss_rule(12)
 _HAZARD_PER_PIECE = 6.0  # that rule integrates a fall by exp(−6) to round-off
 # The most that the seasons may take off a cumulative hazard before the product overflows, and that
 # from which the kernel under the mean hazard underflows. Hardly anyone may be left by then.
-_MOST_RELIEF, _UNDERFLOWING_RELIEF, _HAZARD_BY_THEN = 630.0, 560.0, 25.0
+_MOST_DEFICIT, _UNDERFLOWING_DEFICIT, _HAZARD_BY_THEN = 630.0, 560.0, 25.0
 _MOST_BREAKS = 4  # in age, that each cut the times of entry. Of more, only the last does
 _SETTLING = np.array([3.0, 9.0, 25.0])  # stays before a panel's end, at which those times are cut
 _NEGLIGIBLE_HAZARD = 38.0  # a piece that holds exp(−38) of a kernel's largest adds nothing to it
@@ -198,7 +198,7 @@ class Cohorts:
             if not self._swings:
                 return np.zeros(ages.shape)
             found = [np.interp(*parts) for parts in zip(ages, segments.cuts, at_cuts, strict=True)]
-            return -np.maximum(found, -_MOST_RELIEF)
+            return -np.maximum(found, -_MOST_DEFICIT)
 
         pulses, periods = np.arange(len(grid.instants.times)), round(folded.edges[-1] / self.period)
         for turn in range(periods + 1 if pulses.size else 0):
@@ -248,7 +248,7 @@ class Cohorts:
         at_cuts[segments.birth, segments.rank + 1] = excess @ _RULE.weights
         at_cuts = np.cumsum(at_cuts, axis=1)
         # The kernels under the mean hazard underflow, though a mild season leaves people alive.
-        if (deep := at_cuts < -_UNDERFLOWING_RELIEF).any():
+        if (deep := at_cuts < -_UNDERFLOWING_DEFICIT).any():
             average = sum(mean * rate.cumulative(cuts[deep]) for rate, mean, _ in self._swings)
             if (average + at_cuts[deep]).min() < _HAZARD_BY_THEN:
                 raise Unfollowable(
@@ -268,7 +268,7 @@ class Cohorts:
         """(kernel, birth, flowing node): each kernel's moments in time, summed over each panel."""
         grid, count = self.grid, len(births.times)
         at_start = segments.log_spared - at_cuts[segments.birth, segments.rank]
-        logs = np.minimum(at_start[:, None] - within, _MOST_RELIEF)
+        logs = np.minimum(at_start[:, None] - within, _MOST_DEFICIT)
         weights = np.exp(logs) * segments.half[:, None] * _RULE.weights
         piece, in_age = _basis_on(folded.edges, segments.middle, segments.half, len(_RULE.nodes))
         values = (in_age @ series.transpose(1, 2, 0)[piece]) * weights[..., None]

@@ -40,7 +40,8 @@ _NARROW = 0.01  # a relative gap between two lines that is not worth another cou
 _MOST_MISS = 0.3  # radians by which a turn of det M may differ from what its slopes predict
 _MOST_TURN = 2.5  # radians. Between two neighbouring roots of a delay, det M turns by π or more
 _MOST_NEWTON_STEPS = 30
-_NEARLY_WHOLE = 0.25  # how near an estimate of a multiplicity must come to a whole number
+# How near a multiplicity must come to a whole number: from Newton's steps, and from a winding.
+_WHOLE_ESTIMATE, _WHOLE_WINDING = 0.2, 0.3
 
 
 class Rectangle(NamedTuple):
@@ -305,7 +306,7 @@ class _BlockRoots:
             # Near a root of multiplicity k, the ratio f/f′ has the slope 1/k.
             estimate = (z - before) / (ratio - last_ratio)
             order = np.round(estimate.real)
-            is_multiple = (order > 1) & (np.abs(estimate - order) < _NEARLY_WHOLE)
+            is_multiple = (order > 1) & (np.abs(estimate - order) < _WHOLE_ESTIMATE)
             step = ratio * np.where(is_multiple, order, 1)
             scale = np.abs(z) + self.slow
             stalled = (np.abs(step) < _STALLED * scale) & (np.abs(step) > 0.9 * np.abs(z - before))
@@ -324,6 +325,6 @@ class _BlockRoots:
         root = complex(root.real) if abs(root.imag) < radius else root
         circle = radius * np.array([1, 1j, -1, -1j])
         winding = np.mean(self._logarithm(root + circle)[1] * circle)
-        if np.isfinite(winding) and abs(winding - (order := round(winding.real))) < _NEARLY_WHOLE:
+        if np.isfinite(winding) and abs(winding - (order := round(winding.real))) < _WHOLE_WINDING:
             pair = [root, root.conjugate()] if root.imag else [root]
             self.known = np.append(self.known, pair * max(order, 0))
